@@ -12,6 +12,7 @@ Numerical Analysis 49, 1715-1735).
 
 There is no objective to compare, so progress is judged by the decrement U'H^-1 U. An accelerated
 point must reduce it. Otherwise the scoring step is taken, and halved while it clearly overshoots.
+Where U is nearly flat, H overstates its derivative many times over, so there the step is doubled.
 """
 
 from __future__ import annotations
@@ -42,6 +43,7 @@ _MAX_HALVINGS = 8
 # A step overshoots if the slope along it is reversed to this share of what it was, or if the
 # decrement grows by this factor. Scoring need not reduce the decrement at every step.
 _REVERSAL, _GROWTH = 0.5, 4.0
+_FLAT = 0.8  # a step that leaves this share of the slope is too short
 _NEGLIGIBLE_DECREMENT = 1e-20  # below this, rounding error would decide those two tests
 
 _PROGRESS = 0.5  # progress is a decrement below this share of the last one that was progress
@@ -81,9 +83,7 @@ def find_root(
                 status = "stalled"
                 break
             recent = [*recent[-_MEMORY:], (params, step.vector)]
-            moved = _accelerate(equations, recent, step, units)
-            if moved is None:
-                recent, moved = recent[-1:], _score(equations, params, step)
+            moved = _accelerate(equations, recent, step, units) or _score(equations, params, step)
             if moved is None:
                 status = "stalled"
                 break
@@ -121,9 +121,28 @@ def _score(
         moved = params + fraction * step.vector
         trial = equations(moved, 2)
         if trial.feasible and not _overshoots(trial, step):
-            return moved, trial
+            return _lengthened(equations, params, step, fraction, trial)
         fraction /= 2
     return None
+
+
+def _lengthened(
+    equations: Objective, params: FloatArray, step: Step, fraction: float, trial: Evaluation
+) -> tuple[FloatArray, Evaluation]:
+    """The step, doubled while U keeps nearly all of its slope along it."""
+
+    def slope(point: Evaluation) -> float:
+        return float(point.gradient @ step.vector) if point.gradient is not None else -np.inf
+
+    while (
+        slope(trial) > _FLAT * step.decrement > _NEGLIGIBLE_DECREMENT
+        and 2 * fraction * step.length < _MAX_LENGTH
+    ):
+        further = equations(params + 2 * fraction * step.vector, 2)
+        if not further.feasible or slope(further) < 0:
+            break
+        fraction, trial = 2 * fraction, further
+    return params + fraction * step.vector, trial
 
 
 def _overshoots(trial: Evaluation, step: Step) -> bool:
