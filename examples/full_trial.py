@@ -44,7 +44,7 @@ def main():
     fits = {"ML": result, "bias reduction": reduced, "GEE": model.fit(method="gee")}
     print(compare(fits).summary_frame().iloc[:13].round(2), "\n")
     print("With bias reduction every variety can be compared\n")
-    print(reduced.wald_test_terms(), "\n")
+    print(reduced.anova(), "\n")
     print(reduced.marginal_means("variety").letters().round(2))
 
 

@@ -3,6 +3,7 @@
 MAX_CATEGORIES = 10_000
 MAX_COLUMNS = 2_000  # of one formula
 MAX_PARAMETERS = 12_000
+MAX_SMALL_TRIAL_PARAMETERS = 3_000  # beyond which tests fall back on Wald's statistic
 MAX_DESIGN_CELLS = 1_000_000_000  # distinct rows by columns
 MAX_BLOCK = 2_000  # occasions by categories: a subject's block in GEE, a population's in WLS
 MAX_BLOCK_CELLS = 200_000_000  # all the least-squares blocks together

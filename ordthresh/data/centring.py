@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
-from ordthresh._typing import FloatArray, IntArray
+from ordthresh._typing import BoolArray, FloatArray, IntArray
 from ordthresh.data.aliasing import FAR, Aliasing, triangle_of
 from ordthresh.numerics.sparse_rows import Matrix, SparseRows
 from ordthresh.spec.covariates import Covariates
@@ -80,6 +80,12 @@ class Shift:
         return solve_triangular(
             self.root, moved.T, trans="T", overwrite_b=True, check_finite=False
         ).T
+
+    def basis(self, chosen: BoolArray) -> FloatArray:
+        """A basis, in working coordinates, of the space that these columns of the user's span."""
+        if self.root is None or not chosen.any():
+            return np.eye(len(chosen))[:, chosen]
+        return np.linalg.qr(self.root[:, chosen])[0]
 
     @property
     def back(self) -> FloatArray:

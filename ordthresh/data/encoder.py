@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
 from statsmodels.tools.sm_exceptions import ValueWarning
@@ -62,9 +62,9 @@ class Encoder:
     def _reaching(self, reach: Reach) -> list[str]:
         return [name for name, expression in self.expressions.items() if expression.reach is reach]
 
-    def require_own_rows(self) -> None:
+    def require_own_rows(self, among: Collection[str] | None = None) -> None:
         """Refuse new data if a row's value depends on the rows that come with it."""
-        if names := self._reaching(Reach.OTHER_ROWS):
+        if names := [n for n in self._reaching(Reach.OTHER_ROWS) if among is None or n in among]:
             raise ValueError(
                 f"{listing(names)} depends on all the rows at once, or on values outside the "
                 "data, so it would mean something else on other data. Use center() or "
@@ -81,22 +81,23 @@ class Encoder:
                 "column beforehand, or write x.map(function).",
                 ValueWarning,
             )
-        factors = {}
-        for name, expression in self.expressions.items():
-            column, levels = expression.evaluate(table).column, self.sketches[name].levels
-            if missing_in(column) is not None:
-                raise ValueError(
-                    f"{name!r} has no value for some of the new rows. Check the range of "
-                    f"{listing(expression.variables)}."
-                )
-            if levels is None:
-                factors[name] = as_numbers(column, name)
-                require_finite(factors[name], name)
-            else:
-                remedy = "Correct it, or fit again with that level in the data."
-                labels = as_labels(column, name)
-                factors[name] = recode(labels, levels, name, "the levels that were fitted", remedy)
-        return factors
+        return {name: self.factor(name, table) for name in self.expressions}
+
+    def factor(self, name: str, table: Table) -> FloatArray:
+        """One of the `factors`."""
+        expression, levels = self.expressions[name], self.sketches[name].levels
+        column = expression.evaluate(table).column
+        if missing_in(column) is not None:
+            raise ValueError(
+                f"{name!r} has no value for some of the new rows. Check the range of "
+                f"{listing(expression.variables)}."
+            )
+        if levels is None:
+            numbers = as_numbers(column, name)
+            require_finite(numbers, name)
+            return numbers
+        remedy = "Correct it, or fit again with that level in the data."
+        return recode(as_labels(column, name), levels, name, "the levels that were fitted", remedy)
 
 
 def levels_in_use(value: Value, name: str, whole: bool) -> tuple[Labels, list[Note]]:

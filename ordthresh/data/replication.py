@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -28,37 +28,54 @@ MANY_LEVELS = 5
 LevelCounts = dict[str, dict[bytes, float] | None]
 
 
-def small_levels(dataset: Dataset) -> dict[str, float]:
-    """The terms with a level too small for a sandwich, and the fewest subjects in each.
+@dataclass(frozen=True)
+class Replication:
+    """`small_levels` has the terms with a level too small for a sandwich, and the fewest in each.
 
-    A level that holds most of the subjects, as a treatment given to all in turn does, is never
-    too small. Without `groups` a rating is a subject, and nothing is found unless most ratings
-    lie in many small levels, since the model's own variance is a pooled one already.
+    A trial is `mostly_small` if, for some term, most subjects lie in levels of under 20. That does
+    not change as one plot is lost. Single ratings need fewer: as many as would do for a sandwich.
     """
-    schema, tally = dataset.schema, dataset.tally
-    n_slopes, repeated = np.count_nonzero(schema.pruning.kept("x")), tally.subjects is not None
-    # A slope adds at most two levels, so with more ratings than this most cannot be in small ones.
-    if not n_slopes or (not repeated and tally.ratings > 4 * MANY_SUBJECTS * n_slopes):
-        return {}
-    n_subjects, small = tally.subjects or tally.ratings, {}
-    task = partial(_count_levels, schema)
-    for term, levels in dataset.designs(raw=True).fold(task, _add, by_subject=repeated).items():
-        sizes = np.array(list((levels or {}).values()))
-        enough = max(_ENOUGH_SUBJECTS, _SUBJECTS_PER_LEVEL * len(sizes))
-        enough = enough if repeated else min(enough, MANY_SUBJECTS)
-        if len(sizes := sizes[(sizes < enough) & (2 * sizes <= n_subjects)]):
-            small[term] = sizes
-    if not repeated and (n_subjects < n_slopes + 2 or not _mostly_small(small, n_subjects)):
-        return {}
-    return {term: float(sizes.min()) for term, sizes in small.items()}
+
+    small_levels: dict[str, float] = field(default_factory=dict)
+    mostly_small: bool = False
+
+    @classmethod
+    def of(cls, dataset: Dataset, by_subject: bool = True) -> Replication:
+        """A level that holds most of the subjects, as a treatment given to all in turn does, is not
+        too small for a sandwich. Without subjects each rating is one, and no `small_levels` are
+        found unless they are many, since the model's own variance is a pooled one already.
+        """
+        schema, tally = dataset.schema, dataset.tally
+        n_slopes = np.count_nonzero(schema.pruning.kept("x"))
+        repeated = by_subject and tally.subjects is not None
+        n_subjects, small = tally.subjects if repeated and tally.subjects else tally.ratings, {}
+        mostly = n_subjects < MANY_SUBJECTS
+        mostly |= tally.ratings < MANY_SUBJECTS * int(schema.pruning.kept("scale").sum())
+        # A slope adds at most two levels, so with more ratings most cannot be in small ones.
+        if not n_slopes or (not repeated and n_subjects > 4 * MANY_SUBJECTS * n_slopes):
+            return cls({}, mostly)
+        task = partial(_count_levels, schema, repeated)
+        for term, levels in dataset.designs(raw=True).fold(task, _add, by_subject=repeated).items():
+            sizes = np.array(list((levels or {}).values()))
+            enough = max(_ENOUGH_SUBJECTS, _SUBJECTS_PER_LEVEL * len(sizes))
+            enough = enough if repeated else min(enough, MANY_SUBJECTS)
+            mostly |= 2 * sizes[sizes < (MANY_SUBJECTS if repeated else enough)].sum() > sizes.sum()
+            if len(sizes := sizes[(sizes < enough) & (2 * sizes <= n_subjects)]):
+                small[term] = sizes
+        # Terms with one small level each are taken together, as the dummies of a factor.
+        mostly |= 2 * sum(own[0] for own in small.values() if len(own) == 1) > n_subjects
+        if not repeated and (n_subjects < n_slopes + 2 or not _are_many(small, n_subjects)):
+            small = {}
+        return cls({term: float(sizes.min()) for term, sizes in small.items()}, bool(mostly))
+
+    @property
+    def needs_pooling(self) -> bool:
+        """Whether some levels are too small to estimate their own variance."""
+        enough = MANY_SUBJECTS if self.mostly_small else _ENOUGH_SUBJECTS
+        return any(fewest < enough for fewest in self.small_levels.values())
 
 
-def need_pooling(small: Mapping[str, float]) -> bool:
-    """Whether some of the `small_levels` are too small to estimate their own variance."""
-    return any(fewest < MANY_SUBJECTS for fewest in small.values())
-
-
-def _mostly_small(small: dict[str, FloatArray], n_ratings: float) -> bool:
+def _are_many(small: dict[str, FloatArray], n_ratings: float) -> bool:
     """Whether one factor has many small levels that hold most of the ratings.
 
     Terms with one small level each are taken together, as the dummies of a factor in an array.
@@ -68,8 +85,9 @@ def _mostly_small(small: dict[str, FloatArray], n_ratings: float) -> bool:
     return any(len(sizes) >= MANY_LEVELS and 2 * sizes.sum() >= n_ratings for sizes in factors)
 
 
-def _count_levels(schema: Schema, block: Design) -> LevelCounts:
+def _count_levels(schema: Schema, by_subject: bool, block: Design) -> LevelCounts:
     """The counts in a block of whole subjects, whose covariates are in the user's coordinates."""
+    block = block if by_subject else replace(block, subject=None)
     x, kept = block.covariates.x, schema.pruning.kept("x")
     position = np.cumsum(kept) - 1
     counts: LevelCounts = {}

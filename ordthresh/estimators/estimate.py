@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 
 import numpy as np
@@ -56,6 +56,13 @@ class Settings:
     deletions: bool = False  # whether to add `Deletions` to a model-based covariance
     survey: Survey | None = None  # for cov_type 'survey'
     staying: Staying | None = None  # if the weights are estimated ones, for dropout
+    mostly_small: bool = False  # whether most subjects are in small levels; see data.replication
+    unpooled_terms: Sequence[IntArray] = ()  # the slopes of each term with few columns
+
+    @property
+    def few_subjects(self) -> bool:
+        """Whether the design leaves too few subjects for Wald's tests."""
+        return self.mostly_small or self.cov_type == "pooled"
 
     @property
     def literal_jackknife(self) -> bool:
@@ -145,14 +152,10 @@ class Divergence:
 class Pooling:
     """A variance pooled over levels that have few subjects.
 
-    `matrix` is the covariance with the spacing of the thresholds held fixed, and `unit_matrix`
-    what that would be if all ratings were independent and had unit information. `dispersion` is
-    the variance between subjects over that of independent ratings. `n_pooled` subjects share it,
-    and any others keep their own. A variance of random effects has `matrix` alone.
+    `dispersion` is the variance between subjects over that of independent ratings. `n_pooled`
+    subjects share it, and any others keep their own.
     """
 
-    matrix: FloatArray
-    unit_matrix: FloatArray | None = None
     dispersion: float = np.nan
     n_pooled: float = np.nan
 

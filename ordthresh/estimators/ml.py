@@ -123,10 +123,12 @@ def _batches(
 
     Estimated shapes of a link lie along a flat, curved ridge of the likelihood. Along it, a
     cluster's observed information is mostly its score times the ridge's curvature. Those terms
-    cancel in H, but one alone can be as large as H and make H - H_i nearly singular. So H_i is
-    taken without them, unless the user has asked for the published jackknife.
+    cancel in H, but one alone can be as large as H and make H - H_i nearly singular. With scale
+    effects, such terms change with the coding. So H_i is taken without them, unless the user has
+    asked for the published jackknife.
     """
-    gauss_newton = bool(solved.spec.link.free_shapes) and not settings.literal_jackknife
+    curved = solved.spec.link.free_shapes or solved.spec.n_scale
+    gauss_newton = bool(curved) and not settings.literal_jackknife
     return Likelihood(block, solved.spec, gauss_newton).batches(solved.params, clusters)
 
 

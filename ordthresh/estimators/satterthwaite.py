@@ -17,8 +17,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ordthresh._typing import FloatArray, IntArray
+from ordthresh._typing import FloatArray
 from ordthresh.numerics.linalg import product_beyond_rounding
+from ordthresh.numerics.sparse_rows import quadratic_forms
 
 # What a contrast gets if the design leaves it none. No test rejects then, but t still exists.
 FEWEST_DF = 0.1
@@ -44,15 +45,13 @@ class Satterthwaite:
         forms = [((c @ matrix) * c).sum(axis=1) for matrix in (self.matrix, *self.derivatives)]
         return self._from_forms(forms[0], np.array(forms[1:]))
 
-    def df_of_differences(
-        self, gradients: FloatArray, first: IntArray, second: IntArray
-    ) -> FloatArray:
-        """For the rows `first` less the rows `second`, without a gradient for each pair."""
-        c = self._contrasts(gradients - gradients[0])
-        products = np.array([c @ matrix @ c.T for matrix in (self.matrix, *self.derivatives)])
-        sums = products[:, first, first] + products[:, second, second]
-        forms = sums - 2 * products[:, first, second]
-        return self._from_forms(forms[0] * (forms[0] > _ROUNDING * sums[0]), forms[1:])
+    def df_of_sums(self, weights: sparse.csr_matrix, gradients: FloatArray) -> FloatArray:
+        """For weighted sums of the rows, without a gradient for each of very many."""
+        c = self._contrasts(gradients)
+        products = [c @ matrix @ c.T for matrix in (self.matrix, *self.derivatives)]
+        forms = np.array([quadratic_forms(weights, product) for product in products])
+        rounding = _ROUNDING * (weights.power(2) @ products[0].diagonal())
+        return self._from_forms(forms[0] * (forms[0] > rounding), forms[1:])
 
     def joint_df(self, gradients: FloatArray) -> float:
         """For the denominator of the F test that all the rows are zero.

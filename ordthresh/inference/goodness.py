@@ -13,19 +13,19 @@ from dataclasses import replace
 import numpy as np
 
 from ordthresh._messages import NotApplicable
-from ordthresh._typing import IntArray
+from ordthresh._typing import FloatArray, IntArray
 from ordthresh.data.columns import as_labels
 from ordthresh.data.design import Design, cross_tabulate
 from ordthresh.inference import dependence, outliers, score, wald
 from ordthresh.inference.fit import Fit
-from ordthresh.inference.groups import quantile_groups
 from ordthresh.inference.mixed.laplace_score import nominal_score_tests
 from ordthresh.inference.statistic import TestStatistic
-from ordthresh.numerics.codes import combine, representatives
+from ordthresh.numerics.codes import combine, quantile_groups, representatives
 
 _NULL = "the model gives the true probabilities"
 _RATINGS_A_PATTERN = 5  # with fewer on average, the patterns are grouped
 _GROUPS = 10
+_TIE = 1e-6  # categories
 _SATURATED = "The model has a parameter for every proportion, so there is nothing left to test."
 
 
@@ -109,7 +109,14 @@ def _pearson(fit: Fit, design: Design, cell: IntArray, first: IntArray) -> TestS
 def _by_fitted_mean(fit: Fit, design: Design, cell: IntArray, first: IntArray) -> IntArray:
     """Each rating's group, by the deciles of its expected category."""
     means = fit.predictor.cumulative(design.rows(first)).above.sum(axis=1)
-    return quantile_groups(means.round(10)[cell], design.weights, _GROUPS)
+    return quantile_groups(_with_ties(means)[cell], design.weights, _GROUPS)
+
+
+def _with_ties(values: FloatArray) -> IntArray:
+    """The ranks of the values, shared by those that differ by the solver's error alone."""
+    order, ranks = np.argsort(values), np.zeros(len(values), dtype=np.intp)
+    ranks[order[1:]] = np.cumsum(np.diff(values[order]) > _TIE)
+    return ranks
 
 
 def _score(fit: Fit, design: Design, group: IntArray, name: str) -> TestStatistic:
@@ -121,9 +128,11 @@ def _score(fit: Fit, design: Design, group: IntArray, name: str) -> TestStatisti
         of_strata = combine([(group, count), (design.stratum, cutpoints.n_strata)], len(group))[1]
         if of_strata == cutpoints.n_strata and cutpoints.structure == "flexible":
             return TestStatistic(name, _NULL, 0.0, 0, np.nan, None, _SATURATED)
-        (test,) = nominal_score_tests(fit, design, np.eye(count)[by_row], [np.arange(count)])
+        (test,) = nominal_score_tests(fit, np.eye(count)[by_row], [np.arange(count)])
         return replace(test, name=name, null=_NULL, note="" if test.df else _SATURATED)
-    shifts = np.eye(cutpoints.n_categories - 1)[cutpoints.sides[:, 1]]
+    # A threshold across empty categories stands for all the cuts that it spans.
+    cuts, (_, below, above) = np.arange(cutpoints.n_categories - 1), cutpoints.sides.T[..., None]
+    shifts = ((below <= cuts) & (cuts < above)) / (above - below)
     alternative = score.Alternative(lambda at: by_row[at, None] == np.arange(count), count, shifts)
     (found,) = score.score_tests(fit, design, alternative, [np.arange(count)])
     if not found.df:

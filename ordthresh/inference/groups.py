@@ -12,7 +12,7 @@ from ordthresh.data import columns
 from ordthresh.data.design import cross_tabulate
 from ordthresh.inference import residuals, variables
 from ordthresh.inference.fit import Fit
-from ordthresh.numerics.codes import sum_by
+from ordthresh.numerics.codes import quantile_groups, sum_by
 
 _MOST_VALUES = 10  # of a number, before it is cut into groups
 
@@ -22,14 +22,6 @@ class Groups:
     title: str
     codes: IntArray
     labels: list[str]
-
-
-def quantile_groups(values: FloatArray, weights: FloatArray | None, count: int) -> IntArray:
-    """Up to `count` groups of about equal weight, numbered upwards; equal values stay together."""
-    level = np.unique(values, return_inverse=True)[1]
-    mass = np.bincount(level, weights)
-    middle = (np.cumsum(mass) - mass / 2) / mass.sum()
-    return np.unique(np.floor(middle * count + 1e-9), return_inverse=True)[1][level]
 
 
 def column_named(fit: Fit, name: Any, option: str) -> str:

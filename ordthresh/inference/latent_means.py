@@ -11,7 +11,7 @@ The work grows with the sum of the sets' sizes, where the whole grid has their p
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -62,7 +62,14 @@ def average(grid: Grid, shares: FloatArray) -> LatentMeans:
     # A mean that does not depend on a divergent estimate must have an exact zero for it.
     total[np.abs(total) < _CANCELLED * np.abs(at_base)] = 0.0
     defined, values, gradients, gap = np.split(total, [1, 2, 2 + fit.spec.size], axis=1)
-    return LatentMeans(values[:, 0], gradients, gap, defined[:, 0] > 0.5)
+    values, spec = values[:, 0], fit.spec
+    # Parallel thresholds give a mean to an occasion whose ratings are all alike. It has no effects.
+    stratum = spec.cutpoints.sides[spec.cutpoints.anchors, 0]
+    alike = -gradients[:, spec.thresholds] @ ~fit.schema.pruning.informative[stratum] > 0.5
+    for effects in (spec.slopes, spec.nominal):
+        values[alike] -= gradients[alike, effects] @ fit.estimate.params[effects]
+        gradients[alike, effects] = 0.0
+    return LatentMeans(values, gradients, gap * ~alike[:, None], defined[:, 0] > 0.5)
 
 
 def _additive_sets(grid: Grid) -> list[list[str]]:
@@ -100,15 +107,33 @@ def with_informative_occasions(
     return axes if time is None or not informative.any() else axes | {time: axes[time][informative]}
 
 
-def threshold_shares(
-    fit: Fit, axes: Mapping[str, Column], across_occasions: bool
-) -> tuple[FloatArray, list[str]]:
+def _finite_cuts(fit: Fit) -> BoolArray:
+    return np.append(finite_slots(fit), [False, False])[fit.spec.cut_slots]
+
+
+def have_common_scale(fit: Fit, axes: Mapping[str, Column]) -> bool:
+    """Whether some threshold is finite at all the occasions on the axes."""
+    return bool(_finite_cuts(fit)[_strata(fit, axes)].all(axis=0).any())
+
+
+def require_common_scale(fit: Fit, axes: Mapping[str, Column], compared: Sequence[str]) -> None:
+    if fit.schema.time not in compared:
+        return
+    shown = _finite_cuts(fit)[_strata(fit, axes)]
+    if not shown[shown.any(axis=1)].all(axis=0).any():
+        raise ValueError(
+            "No threshold is finite at all of these occasions, so they have no latent scale in "
+            "common. Compare them with which='mean' or which='prob'."
+        )
+
+
+def threshold_shares(fit: Fit, axes: Mapping[str, Column]) -> tuple[FloatArray, list[str]]:
     """Strata by cuts, the weights of the average threshold; and notes that explain them.
 
     That average is the zero of the latent scale. It is taken over the thresholds that are finite
     at all the occasions on the `axes`, if any are.
     """
-    finite = np.append(finite_slots(fit), [False, False])[fit.spec.cut_slots]
+    finite = _finite_cuts(fit)
     shown, notes = finite[_strata(fit, axes)], []
     common: BoolArray = shown[shown.any(axis=1)].all(axis=0)
     if not shown.any(axis=1).all():
@@ -118,11 +143,6 @@ def threshold_shares(
             names = listing(itertools.compress(fit.schema.cut_names, common), 12, quote=False)
             notes.append(f"Some thresholds are infinite, so zero is the average of {names}.")
         finite = finite & common
-    elif across_occasions:
-        raise ValueError(
-            "No threshold is finite at all of these occasions, so they have no latent scale in "
-            "common. Compare them with which='mean' or which='prob'."
-        )
     else:
         notes.append(
             "No threshold is finite at every occasion, so zero is the average of those that are "

@@ -24,9 +24,10 @@ def lettered(
     family: ComparedMeans, adjust: str, alpha: float, ranges: bool | None = None
 ) -> tuple[IntArray, list[str]]:
     """The levels from lowest to highest, and their letters: none where no test is possible."""
+    family.fit.critical(alpha)  # checks it
     count = len(family.values)
     first, second = np.triu_indices(count, 1)
-    found = family.compare(first, second, adjust, alpha)
+    found = family.compare(first, second, adjust)
     comparable, alike = np.eye(count, dtype=bool), np.eye(count, dtype=bool)
     has_test = np.isfinite(found.errors) | ~np.isnan(found.p_values)
     comparable[first, second] = comparable[second, first] = has_test
@@ -36,9 +37,8 @@ def lettered(
     members = members & (members.sum() > 1)
     # The others go to the end to which they diverge, or else to the top.
     key = np.where(members, family.values, np.where(np.isnan(family.shown), np.inf, family.shown))
-    if family.stabilised is not None:
-        key = np.where(np.isinf(family.shown), family.shown, key)
-    order = np.argsort(key, kind="stable")
+    key = np.where(np.isinf(family.shown) & (family.statistic != "Wald"), family.shown, key)
+    order = np.argsort(key.round(7), kind="stable")
     inside = order[members[order]]
     letters = dict(zip(inside, letters_for(alike[np.ix_(inside, inside)], ranges), strict=True))
     return order, [letters.get(level, "") for level in order]

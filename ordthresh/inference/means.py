@@ -9,18 +9,20 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ordthresh import _limits as limits
 from ordthresh._messages import choose, listing, show, suggestion, warn
-from ordthresh._typing import BoolArray, FloatArray
+from ordthresh._typing import BoolArray, FloatArray, IntArray
 from ordthresh.data.columns import Column, text
-from ordthresh.inference import latent_means, nesting, probabilities, variables
+from ordthresh.estimators.small_trials.trial_analysis import LatentFamily, RatioTests
+from ordthresh.inference import latent_means, nesting, probabilities, small_trial, variables
 from ordthresh.inference.fit import Fit
 from ordthresh.inference.grid import Grid
 from ordthresh.inference.intervals import Estimates
@@ -51,6 +53,28 @@ class Levels:
 
 
 @dataclass(frozen=True)
+class TrialMeans:
+    """The latent means of a small trial: a family for each level of `by`.
+
+    `fitted` has their values and gradients in the fit itself, if they mean the same there.
+    """
+
+    families: list[LatentFamily]
+    fitted: tuple[FloatArray, FloatArray] | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class _TrialEstimates(Estimates):
+    """Their intervals are those of the likelihood ratio."""
+
+    tests: list[RatioTests]
+
+    def limits(self, alpha: float) -> FloatArray:
+        found = [t.limits(self.fit.critical(alpha, t.df)) for t in self.tests]
+        return np.where(np.isnan(self.values), np.nan, np.concatenate(found))[:, None]
+
+
+@dataclass(frozen=True)
 class Means:
     """Marginal means, with a row for each level of `term` within each level of `by`.
 
@@ -58,7 +82,8 @@ class Means:
     because a difference of two such means can still be. `gap` measures how much a mean depends on
     columns that were dropped as collinear. A mean or a difference is estimable if its gap is
     nowhere above 1 in size. `compared` and `within` have the values of the variables of `term`
-    and `by`, and `chosen` those that `at` gave.
+    and `by`, and `chosen` those that `at` gave. With `small`, latent means are not the fit's own.
+    Where they are, those that are `held` test the contrasts that diverge.
     """
 
     term: Levels
@@ -71,6 +96,12 @@ class Means:
     compared: Mapping[str, Column]
     within: Mapping[str, Column]
     chosen: Mapping[str, Column]
+    small: TrialMeans | None = None
+    held: Means | None = None
+
+    def rows_of(self, group: int) -> IntArray:
+        """The means at one level of `by`."""
+        return group * len(self.term.keys) + np.arange(len(self.term.keys))
 
     @property
     def estimable(self) -> BoolArray:
@@ -97,7 +128,77 @@ def marginal_means(fit: Fit, term: Any, by: Any, which: str, at: Any) -> Means:
                 ValueWarning,
             )
     term_axes, by_axes = ({name: axes[name] for name in names} for names in (compared, within))
-    return means_at(fit, term_axes, by_axes, chosen, which)
+    found = means_at(fit, term_axes, by_axes, chosen, which)
+    if which != "latent":
+        return found
+    small = _of_small_trial(found)
+    if small is None or _serves_as_well(found, small):
+        latent_means.require_common_scale(fit, {**chosen, **axes}, compared)
+        return replace(found, held=small)
+    return small
+
+
+def _serves_as_well(fitted: Means, small: Means) -> bool:
+    """In a large trial, whether the fit's own means are infinite only where all must be."""
+    own, least = (np.isfinite(means.estimates.values) for means in (fitted, small))
+    is_large = not small_trial.is_small(fitted.estimates.fit)
+    return is_large and np.array_equal(own, least) and not _lack_a_common_scale(fitted)
+
+
+def _lack_a_common_scale(means: Means) -> bool:
+    fit = means.estimates.fit
+    is_over_time = fit.schema.time in means.compared
+    return is_over_time and not latent_means.have_common_scale(fit, means.compared)
+
+
+def latent_means_behind(means: Means) -> Means | None:
+    """Those of a small trial, whose tests replace or join Wald's tests of these means."""
+    fit = means.estimates.fit
+    if means.estimates.which == "latent" or fit.schema.chain is not None:
+        return means.held
+    may_apply = small_trial.is_small(fit) or np.isinf(means.estimates.errors).any()
+    # Levels or occasions with thresholds of their own can differ although their means are equal.
+    if not may_apply or _differ_in_spread(fit, means.compared) or fit.schema.time in means.compared:
+        return None
+    found = _of_small_trial(means_at(fit, means.compared, means.within, means.chosen, "latent"))
+    return found if found is not None and found.estimable.any() else None
+
+
+def _of_small_trial(fitted: Means) -> Means | None:
+    """The same latent means from the analysis of a small trial, if that answers for them."""
+    fit, groups = fitted.estimates.fit, [fitted.rows_of(g) for g in range(len(fitted.by.keys))]
+    gradients = fitted.gradients[:, 0]
+    defined = [rows[gradients[rows].any(axis=1)] for rows in groups]
+    steps = np.vstack([np.diff(gradients[rows], axis=0) for rows in defined])
+    steps[np.abs(steps) < 1e-12] = 0.0
+    needed, of_occasions = bool(fit.diverges(gradients).any()), fit.schema.time in fitted.compared
+    needed |= _lack_a_common_scale(fitted)
+    if (trial := small_trial.answering(fit, steps, needed, of_occasions)) is None:
+        return None
+    held = means_at(trial.view(fit), fitted.compared, fitted.within, fitted.chosen, "latent")
+    families = [trial.family(held.values[rows, 0], held.gradients[rows, 0]) for rows in groups]
+    tests = [own.tests(sparse.identity(len(own.values), format="csr")) for own in families]
+    values, errors = np.hstack([[own.estimates, own.errors] for own in tests])[..., None]
+    estimates = _TrialEstimates(fit, "latent", values, errors, tests=tests)
+    note = (
+        "These means are not sums of params, which few subjects stretch and separation makes "
+        "infinite. They are fitted with the thresholds held at estimates for which the effects "
+        "were integrated out."
+    )
+    if trial.parallel:
+        note += " The occasions share one set of thresholds, which each of them shifts."
+    return replace(
+        held,
+        estimates=estimates.without(~held.estimable),
+        notes=[*held.notes, note],
+        small=TrialMeans(families, None if trial.parallel else (fitted.values[:, 0], gradients)),
+    )
+
+
+def _differ_in_spread(fit: Fit, names: Collection[str]) -> bool:
+    """Whether these variables have nominal or scale effects."""
+    terms = (nesting.term_variables(fit.schema, part).values() for part in ("nominal", "scale"))
+    return any(not read.isdisjoint(names) for read in itertools.chain(*terms))
 
 
 def means_at(
@@ -222,13 +323,12 @@ def _latent(
     fit: Fit, axes: dict[str, Column], by: list[str], compared: list[str], notes: list[str]
 ) -> tuple[Estimates, FloatArray, FloatArray, FloatArray]:
     schema = fit.schema
-    shares, remarks = latent_means.threshold_shares(fit, axes, schema.time in compared)
+    shares, remarks = latent_means.threshold_shares(fit, axes)
     if schema.time not in (*by, *compared):
         axes = latent_means.with_informative_occasions(fit, axes, shares)
     grid = Grid(fit, axes, by, compared)
     notes += [*_nesting_in_words(grid, compared), *remarks]
-    terms = (nesting.term_variables(schema, part).values() for part in ("nominal", "scale"))
-    if any(not read.isdisjoint(compared) for read in itertools.chain(*terms)):
+    if _differ_in_spread(fit, compared):
         notes.append(
             "These levels also differ in nominal or scale effects, which one latent mean cannot "
             "show; which='cumprob' does."

@@ -7,9 +7,9 @@ multivariate t is random.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,8 @@ from scipy import interpolate, optimize, special
 from scipy.stats import qmc
 
 from ordthresh._messages import choose
-from ordthresh._typing import FloatArray
+from ordthresh._typing import BoolArray, FloatArray, IntArray
+from ordthresh.inference.fit import Fit
 
 _FAR = 12.0  # beyond this the multiple no longer changes, and p is below 1e-30
 _MANY = 500  # statistics from which it pays to interpolate
@@ -50,21 +51,16 @@ class Largest:
         low, high = np.log(-points) + [-0.01, 0.01]
         return float(np.exp(optimize.brentq(excess, low, high, xtol=1e-10)))
 
-    def each_on_own_df(
-        self, statistics: FloatArray, df: FloatArray, alpha: float
-    ) -> tuple[FloatArray, FloatArray]:
-        """P-values and critical values, with each statistic's df taken for that of the family.
+    def on_own_df(self, df: FloatArray) -> Iterator[tuple[BoolArray, Largest]]:
+        """The statistics that share their df, each with those taken for the df of the family.
 
         That is Games and Howell's (1976) rule. The df are rounded to two digits, so that there are
         few distributions to find.
         """
         unit = 10 ** (np.floor(np.log10(df)) - 1)
-        rounded, (p_values, critical) = np.rint(df / unit) * unit, np.empty((2, len(df)))
+        rounded = np.floor(df / unit + 0.5 + 1e-4) * unit  # an exact half must not waver
         for value in np.unique(rounded):
-            own, distribution = rounded == value, replace(self, df=float(value))
-            p_values[own] = distribution.p_values(statistics[own])
-            critical[own] = distribution.critical(alpha)
-        return p_values, critical
+            yield rounded == value, replace(self, df=float(value))
 
     def _normal(self, size: FloatArray) -> FloatArray:
         return np.minimum(_log_single(size) + self.log_multiple(np.minimum(size, _FAR)), 0.0)
@@ -84,6 +80,55 @@ class Largest:
         largest = terms.max(axis=1)
         mean = np.exp(terms - largest[:, None]).sum(axis=1) / np.exp(density(nodes)).sum()
         return np.minimum(largest + np.log(mean), 0)
+
+
+@dataclass(frozen=True)
+class Adjusted:
+    """A family of statistics, in which those that are NaN do not count.
+
+    `largest` gives the distribution of the largest among those that do.
+    """
+
+    fit: Fit
+    statistics: FloatArray
+    df: FloatArray | None
+    adjust: str
+    largest: Callable[[BoolArray], Largest]
+
+    @cached_property
+    def _tested(self) -> BoolArray:
+        return ~np.isnan(self.statistics)
+
+    @cached_property
+    def _count(self) -> int:
+        return 1 if self.adjust == "none" else max(int(self._tested.sum()), 1)
+
+    @cached_property
+    def _distributions(self) -> list[tuple[IntArray, Largest]]:
+        if self._count == 1 or self.adjust in ("holm", "bonferroni"):
+            return []
+        at, common = np.flatnonzero(self._tested), self.largest(self._tested)
+        if self.df is None:
+            return [(at, common)]
+        return [(at[own], each) for own, each in common.on_own_df(self.df[at])]
+
+    def p_values(self) -> FloatArray:
+        p_values = self.fit.p_values(self.statistics, self.df)
+        if self.adjust == "holm":
+            p_values[self._tested] = holm(p_values[self._tested])
+        elif self.adjust == "bonferroni":
+            p_values = np.minimum(self._count * p_values, 1.0)
+        for at, distribution in self._distributions:
+            p_values[at] = distribution.p_values(self.statistics[at])
+        return np.where(self.statistics == 0, 1.0, p_values)
+
+    def critical(self, alpha: float) -> FloatArray:
+        """For the intervals. Holm's adjustment has none of its own, and gets Bonferroni's."""
+        self.fit.critical(alpha)  # checks it
+        critical = np.full(len(self.statistics), self.fit.critical(alpha / self._count, self.df))
+        for at, distribution in self._distributions:
+            critical[at] = distribution.critical(alpha)
+        return critical
 
 
 def _log_single(size: FloatArray) -> FloatArray:

@@ -12,11 +12,12 @@ import numpy as np
 import pandas as pd
 
 from ordthresh._messages import NotApplicable
-from ordthresh._typing import BoolArray, FloatArray
+from ordthresh._typing import BoolArray
 from ordthresh.data.design import Design
 from ordthresh.estimators.estimate import Estimate
 from ordthresh.inference import dependence, score, wald
 from ordthresh.inference.fit import Fit
+from ordthresh.inference.mixed.integrated import is_integrated
 from ordthresh.inference.mixed.laplace_score import nominal_score_tests
 from ordthresh.inference.statistic import TestStatistic
 
@@ -60,14 +61,6 @@ def _relaxed_columns(fit: Fit) -> dict[str, tuple[bool, ...]]:
     }
 
 
-def _basis(fit: Fit, chosen: BoolArray) -> FloatArray:
-    """A basis, in working coordinates, of the space that these columns of the user's span."""
-    root = fit.schema.centring.x.root
-    if root is None or not chosen.any():
-        return np.eye(len(chosen))[:, chosen]
-    return np.linalg.qr(root[:, chosen])[0]
-
-
 def _by_refit(fit: Fit, design: Design, chosen: BoolArray) -> TestStatistic | None:
     """Test by a fit with these columns nominal; None if that fit is unreliable or too large."""
     estimate, settings = fit.estimate, fit.settings
@@ -75,6 +68,8 @@ def _by_refit(fit: Fit, design: Design, chosen: BoolArray) -> TestStatistic | No
     size = fit.spec.size + df
     if estimate.proportions is not None:
         return _wald(fit, design, chosen) if size <= 5 * _MOST_TO_REFIT else None
+    if design.levels is not None and is_integrated(fit):
+        return None
     regular = estimate.divergence is None and not estimate.constrained
     trusted = settings.cov_type == "nonrobust" and not dependence.is_ignored_by_estimate(fit)
     if (
@@ -97,7 +92,7 @@ def _by_refit(fit: Fit, design: Design, chosen: BoolArray) -> TestStatistic | No
 def _wider(fit: Fit, design: Design, chosen: BoolArray, cov_type: str) -> Estimate | None:
     """Refit with these columns moved from the slopes to the nominal effects; None if that fails."""
     old, params, rows = fit.spec, fit.estimate.params, design.covariates
-    stay, move = _basis(fit, ~chosen), _basis(fit, chosen)
+    stay, move = fit.schema.centring.x.basis(~chosen), fit.schema.centring.x.basis(chosen)
     rows = replace(rows, x=rows.x @ stay, nominal=np.hstack([rows.nominal, rows.x @ move]))
     spec = replace(old, n_slopes=rows.x.shape[1], n_nominal=rows.nominal.shape[1])
     slopes = np.linalg.solve(np.hstack([stay, move]), params[old.slopes])
@@ -140,9 +135,12 @@ def _by_score(fit: Fit, design: Design, hypotheses: BoolArray) -> list[TestStati
     if fit.schema.centring.x.root is None:
         groups = [(x, [np.flatnonzero(chosen) for chosen in hypotheses])]
     else:
-        groups = [(x @ _basis(fit, chosen), [np.arange(chosen.sum())]) for chosen in hypotheses]
+        groups = [
+            (x @ fit.schema.centring.x.basis(chosen), [np.arange(chosen.sum())])
+            for chosen in hypotheses
+        ]
     if design.levels is not None:
-        tests = (nominal_score_tests(fit, design, np.asarray(c), sets) for c, sets in groups)
+        tests = (nominal_score_tests(fit, np.asarray(c), sets) for c, sets in groups)
         return [test for group in tests for test in group]
     found = []
     for columns, sets in groups:

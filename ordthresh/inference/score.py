@@ -28,7 +28,6 @@ from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
-from scipy import stats
 
 from ordthresh import _limits as limits
 from ordthresh._typing import BoolArray, FloatArray, IntArray
@@ -89,8 +88,7 @@ class Score:
     def as_test(self, name: str, null: str, note: str) -> TestStatistic:
         if self.df_denom is None:
             return TestStatistic.chi_square(name, null, self.statistic, self.df, note)
-        pvalue = float(stats.f.sf(self.statistic, self.df, self.df_denom))
-        return TestStatistic(name, null, self.statistic, self.df, pvalue, self.df_denom, note)
+        return TestStatistic.f_ratio(name, null, self.statistic, self.df, self.df_denom, note)
 
 
 def score_tests(

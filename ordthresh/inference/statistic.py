@@ -47,6 +47,14 @@ class TestStatistic:
             name, null, float(statistic), df, float(stats.chi2.sf(statistic, df)), None, note
         )
 
+    @classmethod
+    def f_ratio(
+        cls, name: str, null: str, statistic: float, df: float, df_denom: float, note: str = ""
+    ) -> TestStatistic:
+        """A statistic referred to the F distribution."""
+        pvalue = float(stats.f.sf(statistic, df, df_denom))
+        return cls(name, null, float(statistic), df, pvalue, float(df_denom), note)
+
     def summary_frame(self) -> pd.DataFrame:
         """The test as a table of one row."""
         row = {"statistic": self.statistic, "df": self.df, "df_denom": self.df_denom}

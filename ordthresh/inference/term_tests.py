@@ -3,41 +3,136 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 from statsmodels.stats.multitest import multipletests
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from ordthresh._messages import choose, listing, warn
+from ordthresh._messages import choose, listing, silenced, warn
 from ordthresh._typing import FloatArray
+from ordthresh.inference import latent_means, small_trial, variables, wald
 from ordthresh.inference.constraints import read_constraints
 from ordthresh.inference.fit import Fit, ratios
+from ordthresh.inference.statistic import TestStatistic
 from ordthresh.inference.term_hypotheses import (
     Hypothesis,
     combined_hypothesis,
+    occasions_hypothesis,
     term_hypotheses,
     tested_at_reference,
 )
-from ordthresh.inference.wald import joint_test, residual_df
 
 
 class _TermTests(WaldTestResults):
-    """Prints a caution under the table if some terms lie inside an interaction."""
+    """Prints which statistic it holds if not Wald's, and a caution about interactions."""
 
     inner: list[str]
+    dframe = None  # statsmodels' cache of the table, which a pickle from before 0.15 lacks
 
     def __str__(self) -> str:
+        kinds = self.table.columns.name
         caution = (
             f"\nTested where the other variables of an interaction are zero or at their reference "
             f"level: {listing(self.inner, quote=False)}.\nFor average effects, code those with "
-            "C(a, Sum) or center(x)."
+            "C(a, Sum) or center(x), or use anova()."
         )
-        return super().__str__() + caution * bool(self.inner)
+        named = f"\nThe tests are those of a small trial: {kinds}." * bool(kinds)
+        return super().__str__() + named + caution * bool(self.inner)
 
     __repr__ = __str__
+
+
+def joint_test(fit: Fit, hypothesis: Hypothesis, use_f: bool | None = None) -> TestStatistic:
+    """The F test of a small trial if it is one and the hypothesis is its kind, and else Wald's.
+
+    `use_f` is for Wald's test.
+    """
+    values, gradients = hypothesis.values, hypothesis.gradients
+    if not hypothesis.is_about_locations(fit):
+        return wald.joint_test(fit, values, gradients, "", use_f)
+    gradients = np.where(np.arange(fit.spec.size) < fit.spec.scale.start, gradients, 0.0)
+    of_slopes = not gradients[:, fit.spec.slopes.stop :].any()
+    if of_slopes and (trial := small_trial.answering(fit, gradients)) is not None:
+        independent, note = wald.independent_constraints(fit, values, gradients)[1:]
+        if (test := trial.joint_test(fit, independent)) is not None:
+            return replace(test, note=note)
+    return wald.joint_test(fit, values, wald.in_average_unit(fit, values, gradients), "", use_f)
+
+
+def _of_occasions(fit: Fit, time: str) -> TestStatistic:
+    """The test that all the occasions have the same latent mean."""
+    name, axes = fit.schema.title(time), {time: variables.typical(fit, time)}
+    hypothesis, common = occasions_hypothesis(fit), latent_means.have_common_scale(fit, axes)
+    if trial := small_trial.answering(fit, hypothesis.gradients, not common, of_occasions=True):
+        shifts = occasions_hypothesis(view := trial.view(fit))
+        if len(shifts.values) and (test := trial.joint_test(view, shifts.gradients)) is not None:
+            return _warned(name, shifts, test)
+    if common:
+        gradients = wald.in_average_unit(fit, hypothesis.values, hypothesis.gradients)
+        return _warned(name, hypothesis, wald.joint_test(fit, hypothesis.values, gradients, ""))
+    warn(
+        f"{name}: no threshold is finite at all the occasions, so Wald's test cannot compare them. "
+        f"marginal_means({name!r}, which='mean') can.",
+        ValueWarning,
+    )
+    return TestStatistic("Wald F", "", np.nan, 0, np.nan, np.nan)
+
+
+def as_chi_square(test: TestStatistic) -> TestStatistic:
+    """An F test as the chi-square with the same p-value, for a table that has no other columns."""
+    if test.df_denom is None:
+        return test
+    statistic = stats.chi2.isf(test.pvalue, test.df) if test.pvalue else test.df * test.statistic
+    return replace(test, statistic=float(statistic), df_denom=None)
+
+
+def anova(fit: Fit) -> pd.DataFrame:
+    hypotheses = term_hypotheses(fit, averaged=True)
+    tests = {name: _warned(name, own, joint_test(fit, own)) for name, own in hypotheses.items()}
+    if (time := fit.schema.time) is not None and len(fit.schema.occasions or ()) > 1:
+        tests[fit.schema.title(time)] = _of_occasions(fit, time)
+    rows = [
+        [t.statistic / max(t.df, 1), t.df, np.inf, t.pvalue]
+        if t.df_denom is None
+        else [t.statistic, t.df, t.df_denom, t.pvalue]
+        for t in tests.values()
+    ]
+    columns = ["F", "df", "df_denom", "pvalue"]
+    return _labelled(pd.DataFrame(rows, pd.Index(list(tests), name="term"), columns), tests, True)
+
+
+def _warned(name: str, hypothesis: Hypothesis, test: TestStatistic) -> TestStatistic:
+    if note := f"{hypothesis.note} {test.note}".strip():
+        warn(f"{name}: {note}", ValueWarning)
+    return test
+
+
+def _labelled(table: pd.DataFrame, tests: dict[str, TestStatistic], always: bool) -> pd.DataFrame:
+    """The table with each row's statistic in ``attrs``, and their names above the index."""
+    kinds = {name: "Wald" if t.name.startswith("Wald") else t.name for name, t in tests.items()}
+    table.attrs["statistic"] = kinds
+    if always or set(kinds.values()) - {"Wald"}:
+        table.columns.name = ", ".join(dict.fromkeys(kinds.values())) or None
+    return table
+
+
+def remember(fit: Fit) -> None:
+    """Make the tests of a small trial that need its rows, before those go."""
+    if fit.data is None or not small_trial.is_eligible(fit):
+        return
+    if small_trial.is_small(fit) or fit.divergence is not None:
+        with silenced():
+            for task in (lambda: small_trial.analysis_of(fit, False), lambda: anova(fit)):
+                with suppress(ValueError):
+                    task()
+            with suppress(ValueError):
+                all_terms(fit, False, (), ())
 
 
 def single_tests(
@@ -51,7 +146,7 @@ def single_tests(
     errors[np.isinf(errors)] = np.nan
     df: Any = fit.own_df(gradients)
     if df is None:
-        df = fit.df or residual_df(fit)
+        df = fit.df or wald.residual_df(fit)
     elif df.size == 1:
         df = df.item()
     shared = {"effect": effect, "sd": errors, "df_denom": df}
@@ -69,15 +164,13 @@ def all_terms(
     hypotheses += [(part, combined_hypothesis(fit, part)) for part in combined]
     for name, given in extra:
         hypotheses.append((name, Hypothesis.linear(fit, *read_constraints(given, fit.names))))
-    rows = []
-    for name, hypothesis in hypotheses:
-        test = joint_test(fit, hypothesis.values, hypothesis.gradients, "")
-        if note := f"{hypothesis.note} {test.note}".strip():
-            warn(f"{name}: {note}", ValueWarning)
-        rows.append([test.statistic, test.pvalue, test.df, test.df_denom])
+    found = [_warned(name, own, joint_test(fit, own)) for name, own in hypotheses]
+    found = found if fit.uses_t else [as_chi_square(test) for test in found]
+    rows = [[test.statistic, test.pvalue, test.df, test.df_denom] for test in found]
     columns = ["statistic", "pvalue", "df_constraint", "df_denom"]
     table = pd.DataFrame(rows, index=[name for name, *_ in hypotheses], columns=columns)
     table = table if fit.uses_t else table.drop(columns="df_denom")
+    table = _labelled(table, dict(zip(table.index, found, strict=True)), always=False)
     tests = _TermTests(None, "F" if fit.uses_t else "chi2", None, table=table)
     tests.inner = [name for name in tested_at_reference(fit, terms) if name in table.index]
     return tests

@@ -89,7 +89,7 @@ def variable_of(fit: Fit, name: str) -> Variable:
     if fit.data is not None:
         return variable_from(schema, name, fit.data.table[name], fit.data.design.weights)
     if (extent := schema.extents.get(name)) is None:
-        return _without_rows(schema, name, _levels_in_model(schema, name))
+        return _without_rows(schema, name, levels_in_model(schema, name))
     variable = variable_from(schema, name, extent.values, None)
     return variable if variable.mean is None else replace(variable, mean=extent.mean)
 
@@ -97,7 +97,7 @@ def variable_of(fit: Fit, name: str) -> Variable:
 def variable_from(
     schema: Schema, name: str, column: Column, weights: FloatArray | None
 ) -> Variable:
-    title, levels = schema.title(name), _levels_in_model(schema, name)
+    title, levels = schema.title(name), levels_in_model(schema, name)
     if (missing := columns.missing_in(column)) is not None:  # an expression fills them in
         column, weights = column[~missing], None if weights is None else weights[~missing]
     if isinstance(column, Labels):
@@ -118,7 +118,7 @@ def variable_from(
     return Variable(title, distinct if len(distinct) <= _FEW else None, False, mean, bounds)
 
 
-def _levels_in_model(schema: Schema, name: str) -> Sequence[Any] | None:
+def levels_in_model(schema: Schema, name: str) -> Sequence[Any] | None:
     """The levels of the finest factor that is made of this column alone."""
     if name == schema.time:
         return schema.occasions

@@ -19,6 +19,7 @@ from ordthresh._typing import FloatArray
 from ordthresh.inference import dependence, leaving, outliers, predictions, term_tests, wald
 from ordthresh.inference.constraints import read_constraints
 from ordthresh.inference.fit import Fit
+from ordthresh.inference.term_hypotheses import Hypothesis
 from ordthresh.links import Link
 from ordthresh.reporting import fit_summary
 from ordthresh.reporting.summary import Summary
@@ -247,7 +248,8 @@ class BaseResults(DefaultErrstate, StorableResults, LikelihoodModelResults):
         """Test some linear hypotheses jointly.
 
         With "CR3" the statistic is scaled and referred to an F distribution whose denominator
-        degrees of freedom allow for the few subjects behind each variance.
+        degrees of freedom allow for the few subjects behind each variance. In a small trial, that
+        several combinations of the slopes are zero gets the score test of `anova`.
 
         Parameters
         ----------
@@ -256,7 +258,8 @@ class BaseResults(DefaultErrstate, StorableResults, LikelihoodModelResults):
         cov_p, invcov, df_constraints : optional
             As in statsmodels; with any of them the test is statsmodels' own.
         use_f : bool, optional
-            Whether to use the F reference; by default if the fit uses t.
+            Whether to use the F reference; by default if the fit uses t. False gives the plain
+            Wald statistic in any trial.
         scalar : bool
             If False, the statistic is an array of one row and column.
 
@@ -269,15 +272,36 @@ class BaseResults(DefaultErrstate, StorableResults, LikelihoodModelResults):
         if any(value is not None for value in (cov_p, invcov, df_constraints)):
             cov_p = None if cov_p is None else np.asarray(cov_p)
             return super().wald_test((matrix, values), cov_p, invcov, use_f, df_constraints, scalar)
-        test = wald.joint_test(
-            fit, matrix @ fit.finite_params - values, fit.to_working(matrix), "", use_f
-        )
+        hypothesis = Hypothesis.linear(fit, matrix, values)
+        if len(matrix) > 1 and use_f is not False:
+            test = term_tests.joint_test(fit, hypothesis, use_f)
+            test = test if use_f or fit.uses_t else term_tests.as_chi_square(test)
+        else:
+            test = wald.joint_test(fit, hypothesis.values, hypothesis.gradients, "", use_f)
         if test.note:
             warn(test.note, ValueWarning)
         statistic = test.statistic if scalar else np.full((1, 1), test.statistic)
         if test.df_denom is not None:
             return ContrastResults(F=statistic, df_denom=test.df_denom, df_num=test.df)
         return ContrastResults(statistic=statistic, df_denom=test.df, distribution="chi2")
+
+    def anova(self) -> pd.DataFrame:
+        """Test each term given all the others, and the occasions.
+
+        A main effect is averaged over what it interacts with, whatever the coding: equally over
+        the levels of a factor, and at the mean of a covariate.
+
+        With few subjects in a level, or with separation, a term gets a score test, or a likelihood
+        ratio if it has one degree of freedom. Otherwise it gets Wald's test. The table's corner
+        says which, and ``attrs["statistic"]`` says so for each row.
+
+        Returns
+        -------
+        DataFrame
+            A row for each term, with the columns F, df, df_denom and pvalue. `df_denom` is infinite
+            for a large-sample test.
+        """
+        return term_tests.anova(self._fit)
 
     def wald_test_terms(
         self,
@@ -292,7 +316,8 @@ class BaseResults(DefaultErrstate, StorableResults, LikelihoodModelResults):
         within it.
 
         As in statsmodels, a main effect inside an interaction is tested at the other variable's
-        zero or reference level. ``C(a, Sum)`` and ``center(x)`` make that its average.
+        zero or reference level. `anova` averages it instead, and says which statistics a small
+        trial gets in place of Wald's.
 
         Parameters
         ----------

@@ -16,7 +16,7 @@ from ordthresh._typing import FloatArray, IntArray
 from ordthresh.data import columns
 from ordthresh.data.dataset import Dataset
 from ordthresh.data.ratings import Ratings
-from ordthresh.data.replication import need_pooling, small_levels
+from ordthresh.data.replication import Replication
 from ordthresh.data.schema import Schema
 from ordthresh.data.times import times_of
 from ordthresh.estimators.estimate import Settings
@@ -70,9 +70,9 @@ def read_settings(
     worth_counting &= method not in LEAST_SQUARES and cov_type != "survey"
     if schema.chain is not None and cov_type == "nonrobust":  # the likelihood of whole paths
         worth_counting = False
-    small = small_levels(dataset) if worth_counting else {}
+    replication = Replication.of(dataset) if worth_counting else Replication()
     # Pooling assumes that all subjects have one variance, which weighted ones do not.
-    if by_default and need_pooling(small) and dataset.tally.weighting is None:
+    if by_default and replication.needs_pooling and dataset.tally.weighting is None:
         cov_type = "pooled"
     cov_struct = choose("cov_struct", given.get("cov_struct", "exchangeable"), _STRUCTURES)
     if cov_struct in ("ar1", "unstructured") and schema.occasions is None:
@@ -91,10 +91,22 @@ def read_settings(
         use_correction=corrected,
         times=times_of(schema).values if cov_struct == "ar1" else None,
         default_cov_type=by_default,
-        small_levels=small,
+        small_levels=replication.small_levels,
+        mostly_small=replication.mostly_small,
+        unpooled_terms=_with_few_columns(schema, spec) if cov_type == "pooled" else (),
         survey=None if data is None else data.survey,
         **iteration_settings(given, schema, spec),
     )
+
+
+def _with_few_columns(schema: Schema, spec: Specification) -> list[IntArray]:
+    """The slopes of each term that has one or two. Columns of an array may belong together."""
+    if spec.n_scale:  # the model itself says how the spread differs
+        return []
+    if "x" in schema.arrays:
+        return [np.arange(spec.n_slopes)] if spec.n_slopes <= 2 else []
+    terms = (np.array(own) for own in schema.terms(spec).values())
+    return [own for own in terms if len(own) <= 2 and own[0] < spec.n_slopes]
 
 
 def iteration_settings(

@@ -16,6 +16,7 @@ from ordthresh.data.pipeline import CompleteRows, build
 from ordthresh.data.random_centring import MixedCentring
 from ordthresh.data.random_effects import with_random_effects
 from ordthresh.data.random_factors import random_terms, variance_names
+from ordthresh.data.replication import Replication
 from ordthresh.data.request import ModelOptions, Request
 from ordthresh.estimators.mixed.estimator import (
     MixedSettings,
@@ -224,8 +225,9 @@ class MixedThresholdModel(BaseModel):
         given = {name: value for name, value in given.items() if value is not None}
         iteration = iteration_settings(given, self._schema, self._spec)
         few = few_units(self._rows().design, self._spec, self._schema)
+        small = Replication.of(self._dataset, by_subject=False).mostly_small
         settings = MixedSettings(
-            n_quad=self._nodes(n_quad), checked=True, few_units=few, **iteration
+            n_quad=self._nodes(n_quad), checked=True, few_units=few, mostly_small=small, **iteration
         )
         found = estimate(self._rows().design, self._spec, settings, self._start(start_params))
         self._n_quad = found.n_quad

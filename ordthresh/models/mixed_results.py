@@ -12,15 +12,15 @@ import pandas as pd
 from statsmodels.base import wrapper
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from ordthresh._messages import choose, listing, warn
+from ordthresh._messages import Note, choose, listing, warn
 from ordthresh.data.random_factors import RandomFactor
 from ordthresh.inference import profile
-from ordthresh.inference.mixed import boundary, known_subjects, levels, variances
+from ordthresh.inference.mixed import boundary, integrated, known_subjects, levels, variances
 from ordthresh.inference.mixed import profile as mixed_profile
 from ordthresh.inference.mixed.mixed_fit import MixedFit
 from ordthresh.inference.statistic import TestStatistic
 from ordthresh.models.results import ThresholdResults, ThresholdResultsWrapper
-from ordthresh.reporting import mixed_summary
+from ordthresh.reporting import mixed_notes, mixed_summary
 from ordthresh.reporting.estimates import MarginalEffects, PredictionResults
 from ordthresh.reporting.marginal_means import MarginalMeans
 from ordthresh.reporting.random_effects_plot import ranking_plot
@@ -58,6 +58,9 @@ class MixedThresholdResults(ThresholdResults):
     def bse_fe(self) -> Any:
         """The standard errors of `fe_params`."""
         return self._fixed_part(self.bse)
+
+    def _all_notes(self) -> list[Note]:
+        return [*super()._all_notes(), *mixed_notes.integrated_levels(self._fit)]
 
     def _fixed_part(self, values: Any) -> Any:
         fit, count = self._fit, self._fit.spec.covariance.start
@@ -174,6 +177,10 @@ class MixedThresholdResults(ThresholdResults):
         Intervals are Wald's, on the log scale for variances and on Fisher's for correlations.
         A standard deviation within five standard errors of zero gets its profile-likelihood
         interval instead, which can start at zero.
+
+        A fixed factor with many small levels makes maximum likelihood understate the variances.
+        Those here, `icc` and `test_variance` are then from the model in which that factor is
+        random too, and so differ from `params`.
 
         Parameters
         ----------
@@ -292,7 +299,8 @@ class MixedThresholdResults(ThresholdResults):
     def conf_int(self, alpha: float = 0.05, cols: Any = None, *, method: str = "wald") -> Any:
         """Return confidence intervals, as `ThresholdResults.conf_int` does.
 
-        By default the variances have the intervals of `variance_components`.
+        By default the variances have the intervals of `variance_components`. With many small levels
+        those come from a refit, and need not hold the value in `params`.
         """
         fit = self._fit
         positions = profile.chosen_parameters(fit, cols)
@@ -323,6 +331,9 @@ class MixedThresholdResults(ThresholdResults):
             variances.usual_intervals(self._fit, 0.05)
             with suppress(ValueError):  # a fit that failed may have no modes to differentiate
                 levels.prediction_errors(self._fit)
+            with suppress(ValueError):
+                boundary.against_independence(self._fit)
+            self._fit = integrated.without_rows(self._fit)
         super().remove_data()
 
     def summary(

@@ -14,7 +14,15 @@ from ordthresh._messages import NotApplicable, choose
 from ordthresh._storable import StorableResults
 from ordthresh._typing import FloatArray
 from ordthresh.estimators import gee
-from ordthresh.inference import dependence, intervals, marginal_effects, means, odds, profile
+from ordthresh.inference import (
+    dependence,
+    intervals,
+    marginal_effects,
+    means,
+    odds,
+    profile,
+    term_tests,
+)
 from ordthresh.models.result_checks import ResultChecks
 from ordthresh.models.result_plots import ResultPlots
 from ordthresh.reporting.estimates import MarginalEffects, PredictionResults
@@ -211,10 +219,11 @@ class ThresholdResults(ResultChecks, ResultPlots):
     def remove_data(self) -> None:
         """Drop the rows, to make a small pickle.
 
-        The summary, Wald tests, marginal means and predictions on new data still work. The model
-        that was fitted keeps its rows; `model` becomes a copy without them.
+        The summary, tests of terms, marginal means and predictions on new data still work. The
+        model that was fitted keeps its rows; `model` becomes a copy without them.
         """
         means.remember(self._fit)
+        term_tests.remember(self._fit)
         super().remove_data()
 
 

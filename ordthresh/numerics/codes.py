@@ -83,3 +83,18 @@ def sum_by(
         indicators[codes, np.arange(n_rows)] = weights
         return indicators @ values
     return sparse.csc_matrix((weights, codes, np.arange(n_rows + 1)), (count, n_rows)) @ values
+
+
+def quantile_groups(
+    values: FloatArray | IntArray, weights: FloatArray | None, count: int
+) -> IntArray:
+    """About `count` groups of equal weight, numbered upwards; equal values stay together.
+
+    The values' negatives get the same groups. So a value on a boundary joins the group nearer the
+    middle, and one on the middle boundary is a group of its own.
+    """
+    level = np.unique(values, return_inverse=True)[1]
+    mass = np.bincount(level, weights)
+    place = ((np.cumsum(mass) - mass / 2) / mass.sum() - 0.5) * count
+    outward = np.ceil(np.abs(place) - count % 2 / 2 - 1e-9)
+    return np.unique(np.sign(place) * outward + 0.0, return_inverse=True)[1][level]

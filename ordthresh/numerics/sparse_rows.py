@@ -134,3 +134,13 @@ def column_spreads(x: Matrix) -> FloatArray:
     zeros = n_rows - np.bincount(column, minlength=n_columns)
     squares = np.bincount(column, (values - means[column]) ** 2, n_columns) + zeros * means**2
     return np.sqrt(squares / n_rows)
+
+
+def quadratic_forms(rows: sparse.csr_matrix, matrix: FloatArray | sparse.csr_matrix) -> FloatArray:
+    """r' matrix r for each row r. For the differences of pairs that takes four entries each."""
+    if sparse.issparse(matrix) or np.diff(rows.indptr).max(initial=0) > 2:
+        return np.ravel(rows.multiply(rows @ matrix).sum(axis=1))
+    row, column, values = SparseRows(rows).entries
+    terms, first = values**2 * matrix[column, column], np.flatnonzero(row[1:] == row[:-1])
+    terms[first] += 2 * values[first] * values[first + 1] * matrix[column[first], column[first + 1]]
+    return np.bincount(row, terms, rows.shape[0]).astype(float)

@@ -14,7 +14,7 @@ from ordthresh.data import captured
 from ordthresh.inference.means import Levels
 from ordthresh.inference.multiplicity import read_adjustment
 from ordthresh.inference.term_hypotheses import term_hypotheses
-from ordthresh.inference.wald import joint_test
+from ordthresh.inference.term_tests import joint_test
 from ordthresh.power.arguments import is_list
 from ordthresh.power.plan import RATING
 
@@ -40,7 +40,7 @@ class JointTest:
     def p_value(self, result: Any) -> float:
         if (hypothesis := term_hypotheses(result._fit).get(self.term)) is None:
             return np.nan
-        return joint_test(result._fit, hypothesis.values, hypothesis.gradients, "").pvalue
+        return joint_test(result._fit, hypothesis).pvalue
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,8 @@ from ordthresh import _limits as limits
 from ordthresh._messages import show
 from ordthresh._typing import FloatArray, IntArray
 from ordthresh.inference.contrast_weights import contrasts_of
-from ordthresh.inference.contrasts import Differences, families
+from ordthresh.inference.contrasts import ComparedMeans, Differences, Weights, families
 from ordthresh.inference.letters import lettered
-from ordthresh.inference.linear_contrasts import estimate_contrasts
 from ordthresh.inference.means import Means
 from ordthresh.inference.multiplicity import read_adjustment
 from ordthresh.inference.probabilities import outcome_labels
@@ -65,9 +64,9 @@ class MarginalMeans(frames.Printed):
         -------
         DataFrame
             A row for each difference, named like "A - B", with the columns estimate, se,
-            ci_lower, ci_upper, z or t, and pvalue. Where the variance is pooled, t is found on
-            a scale that stabilises it, and the interval, which agrees with that test, need not
-            be symmetric. After a mixed model with few units, the column df has each row's own.
+            ci_lower, ci_upper, z or t, and pvalue. In a small trial, t is the root of a likelihood
+            ratio, and the column df has each row's own. The interval agrees with that test, and
+            need not be symmetric. ``attrs["statistic"]`` names the statistic.
         """
         adjust = _adjustment(adjust, "tukey")
         return self._compare(*np.triu_indices(self._count(all_pairs=True), 1), adjust, alpha)
@@ -125,8 +124,7 @@ class MarginalMeans(frames.Printed):
         adjust = _adjustment(adjust, "mvt")
         self._count(all_pairs=False)
         names, weights = contrasts_of(self._means, c)
-        compared = families(self._means)
-        return self._table([estimate_contrasts(f, weights, adjust, alpha) for f in compared], names)
+        return self._table(lambda family: family.contrast(Weights(weights), adjust), names, alpha)
 
     def letters(
         self, adjust: str | None = "tukey", alpha: float = 0.05, *, ranges: bool | None = None
@@ -154,7 +152,7 @@ class MarginalMeans(frames.Printed):
         if not (ranges is None or isinstance(ranges, bool | np.bool_)):
             raise ValueError(f"ranges={show(ranges)} must be True, False or None.")
         self._count(all_pairs=True)
-        compared = families(means)
+        compared = list(families(means))
         columns, cells, keys, letters = self._columns(alpha), [], [], []
         for family, key in zip(compared, self._family_keys(), strict=True):
             order, found = lettered(family, adjust, alpha, ranges)
@@ -165,7 +163,7 @@ class MarginalMeans(frames.Printed):
         notes = frames.remarks(table["se"]).astype(object)
         notes[(notes == "") & (np.array(letters) == "")] = "not comparable"
         index = frames.index_of([*self._family_titles(), *means.term.titles], keys)
-        return frames.noted({**table, "letters": letters}, notes, index)
+        return _named(frames.noted({**table, "letters": letters}, notes, index), compared[0])
 
     def _columns(self, alpha: float) -> dict[str, FloatArray]:
         estimates = self._means.estimates
@@ -194,28 +192,41 @@ class MarginalMeans(frames.Printed):
     def _compare(
         self, first: IntArray, second: IntArray, adjust: str, alpha: float
     ) -> pd.DataFrame:
-        compared = families(self._means)
-        found = [family.compare(first, second, adjust, alpha) for family in compared]
         texts, pairs = self._means.term.texts, zip(first.tolist(), second.tolist(), strict=True)
-        return self._table(found, [f"{texts[i]} - {texts[j]}" for i, j in pairs])
+        names = [f"{texts[i]} - {texts[j]}" for i, j in pairs]
+        return self._table(lambda family: family.compare(first, second, adjust), names, alpha)
 
-    def _table(self, found: Sequence[Differences], names: Sequence[Any]) -> pd.DataFrame:
+    def _table(
+        self, test: Callable[[ComparedMeans], Differences], names: Sequence[Any], alpha: float
+    ) -> pd.DataFrame:
         """The same named contrasts of each family, one family below the other."""
-        parts = ((d.values, d.errors, d.p_values, d.limits, d.statistics) for d in found)
+        compared = list(families(self._means))
+        found = [test(family) for family in compared]
+        parts = ((d.values, d.errors, d.p_values, d.limits(alpha), d.statistics) for d in found)
         arrays = [np.concatenate(part) for part in zip(*parts, strict=True)]
         if own_df := [d.df for d in found if d.df is not None]:
             arrays.append(np.concatenate(own_df))
         columns = frames.test_columns(self._fit, *arrays)
         keys = [(*key, name) for key in self._family_keys() for name in names]
         index = frames.index_of([*self._family_titles(), "contrast"], keys)
-        return frames.noted(columns, frames.remarks(columns["se"]), index)
+        return _named(frames.noted(columns, frames.remarks(columns["se"]), index), compared[0])
 
     def _report(self, alpha: float, most: int | None) -> Summary:
         fit, means = self._fit, self._means
         title = f"Marginal means of {' by '.join(means.term.titles)}"
         scale = f"Scale: {frames.scale_in_words(fit, means.estimates.which)}"
-        lines = [scale, frames.coverage_in_words(fit, alpha)]
+        coverage = frames.coverage_in_words(fit, alpha)
+        if means.small is not None:
+            coverage = f"{100 * (1 - alpha):g}% intervals from the likelihood ratio"
+        lines = [scale, coverage]
         return frames.as_summary(title, self.summary_frame(alpha), lines, means.notes, most)
+
+
+def _named(table: pd.DataFrame, family: ComparedMeans) -> pd.DataFrame:
+    """With the name of its statistic, which also prints in the corner unless it is Wald's."""
+    table.attrs["statistic"] = family.statistic
+    table.columns.name = None if family.statistic == "Wald" else family.statistic
+    return table
 
 
 def _adjustment(given: Any, own: str) -> str:

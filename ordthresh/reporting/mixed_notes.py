@@ -14,6 +14,7 @@ from statsmodels.tools.sm_exceptions import (
 from ordthresh._messages import Note, listing
 from ordthresh.estimators.mixed.accuracy import Accuracy
 from ordthresh.estimators.mixed.noise import is_log_concave
+from ordthresh.inference.mixed.integrated import integrated_terms
 from ordthresh.inference.mixed.mixed_fit import MixedFit
 from ordthresh.reporting.notes import fit_notes
 
@@ -39,6 +40,16 @@ def mixed_notes(fit: MixedFit, chosen: bool) -> list[Note]:
         return [Note(text, PerfectSeparationWarning), *others]
     integral = _laplace(fit) if fit.has_several_factors else _quadrature(fit, chosen)
     return [*fit_notes(fit), *integral, *_boundary(fit), *_few_levels(fit), *_few_units(fit)]
+
+
+def integrated_levels(fit: MixedFit) -> Iterator[Note]:
+    """It takes a refit, and so is made on demand."""
+    if terms := integrated_terms(fit):
+        yield Note(
+            f"The levels of {listing(terms, quote=False)} are many and small, so maximum "
+            "likelihood understates the variances. The variances shown, and their tests, are "
+            "those of the model in which these levels are random too. params has the others."
+        )
 
 
 def _quadrature(fit: MixedFit, chosen: bool) -> Iterator[Note]:
@@ -150,10 +161,10 @@ def _few_units(fit: MixedFit) -> Iterator[Note]:
     left = fit.settings.few_units
     yield Note(
         "The effects leave few degrees of freedom for the variance of "
-        f"{listing(left, quote=False)}, which maximum likelihood then understates. So tests and "
-        "intervals use errors adjusted to REML (adj err), and t and F on Satterthwaite's degrees "
-        "of freedom. That assumes normal random effects, which vary as much under one treatment "
-        "as under another."
+        f"{listing(left, quote=False)}, which maximum likelihood then understates. So this table "
+        "uses errors adjusted to REML (adj err), and t on Satterthwaite's degrees of freedom. "
+        "All tests assume normal random effects, which vary as much under one treatment as under "
+        "another."
     )
     if used_up := [name for name, df in left.items() if df <= 0]:
         yield Note(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from ordthresh._messages import Note
+from ordthresh._messages import NotApplicable, Note
 from ordthresh.inference.mixed import boundary, variances
 from ordthresh.inference.mixed.mixed_fit import MixedFit
 from ordthresh.reporting import fit_summary
@@ -72,7 +72,10 @@ def _variance_block(fit: MixedFit, alpha: float, names: Sequence[str] | None) ->
 def _test_block(fit: MixedFit) -> list[Table]:
     if not boundary.is_testable(fit):
         return []
-    test = boundary.against_independence(fit)
+    try:
+        test = boundary.against_independence(fit)
+    except NotApplicable:  # the smaller model does not converge
+        return []
     header = ["Likelihood-ratio test", "statistic", "mixture df", "p-value"]
     row = ["No random effects", number(test.statistic), f"{test.df - 1:g} and {test.df:g}"]
     return [Table(header, [[*row, p_value(test.pvalue)]])]

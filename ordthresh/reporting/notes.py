@@ -18,6 +18,7 @@ from ordthresh.data.columns import text
 from ordthresh.data.times import times_of
 from ordthresh.estimators.crossing import count_crossed
 from ordthresh.estimators.estimate import Pooling
+from ordthresh.inference import small_trial
 from ordthresh.inference.fit import Fit
 from ordthresh.reporting.coding_notes import better_references, scale_origin
 from ordthresh.reporting.weighting import weight_notes
@@ -32,12 +33,23 @@ _STOPPED = {
 
 
 def fit_notes(fit: Fit) -> list[Note]:
-    sources = (_convergence, _divergence, _crossing, _empty, _shapes, _covariance, _estimator)
-    return [note for source in (*sources, weight_notes, scale_origin) for note in source(fit)]
+    sources = (_convergence, _divergence, _crossing, _empty, _shapes, _small_trial, _covariance)
+    further = (_estimator, weight_notes, scale_origin)
+    return [note for source in (*sources, *further) for note in source(fit)]
 
 
 def _named(fit: Fit, which: BoolArray) -> str:
     return listing(compress(fit.names, which), 12, quote=False)
+
+
+def _small_trial(fit: Fit) -> Iterator[Note]:
+    applies = small_trial.is_small(fit) or (small_trial.is_eligible(fit) and fit.diverging.any())
+    if applies and fit.spec.n_slopes:
+        yield Note(
+            "The tests in this table are Wald's, which can miss plain effects where levels have "
+            "few subjects or are separated. anova() and marginal_means() do not: use them to test "
+            "terms and to compare levels."
+        )
 
 
 def _convergence(fit: Fit) -> Iterator[Note]:
@@ -219,9 +231,12 @@ def _covariance(fit: Fit) -> Iterator[Note]:
     if tally.survey is not None:
         return  # `weight_notes` judges its design
     if count is not None and (count < 8 or (covariance.df or count - fit.spec.n_slopes - 1) < 4):
+        remedy = "Check that groups= names the subject that is rated repeatedly."
+        if tally.subjects is None and kind == "pooled":
+            remedy = "Most of these ratings are separated; anova() does not rest on it."
         yield Note(
             f"There are too few subjects ({count:g}) for the {kind} covariance to be reliable. "
-            "Check that groups= names the subject that is rated repeatedly.",
+            f"{remedy}",
             ValueWarning,
         )
     elif count is not None and count < 15 * (fit.spec.n_slopes + 1) and covariance.df is None:

@@ -8,7 +8,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ordthresh._messages import Note, listing
 from ordthresh.data.columns import text
-from ordthresh.data.replication import need_pooling
+from ordthresh.data.replication import Replication
 from ordthresh.inference.fit import Fit
 from ordthresh.reporting.summary import Table
 
@@ -53,7 +53,10 @@ def visit_blocks(fit: Fit) -> list[Table]:
 
 def weight_notes(fit: Fit) -> Iterator[Note]:
     small, survey = fit.settings.small_levels, fit.tally.survey
-    if fit.tally.dropout is not None and need_pooling(small):
+    if (
+        fit.tally.dropout is not None
+        and Replication(dict(small), fit.settings.mostly_small).needs_pooling
+    ):
         yield Note(
             f"Some levels of {listing(small, quote=False)} have only {min(small.values()):g} "
             "subjects. Weighted subjects do not share one variance, so it is not pooled, and "

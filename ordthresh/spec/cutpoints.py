@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -77,6 +77,19 @@ class Cutpoints:
     def pooled(self) -> Cutpoints:
         """The cutpoints of all strata together. A nominal effect has one value for each."""
         return Cutpoints.of(self.seen.any(axis=0, keepdims=True), self.structure)
+
+    @cached_property
+    def parallel(self) -> Cutpoints:
+        """The `pooled` cutpoints, shifted as a whole in each stratum."""
+        pooled, count = self.pooled, self.n_strata
+        apart = Cutpoints.of(np.repeat(pooled.seen, count, axis=0), self.structure)
+        first = pooled.expand(np.eye(pooled.n_params))
+        # The parameters are the first stratum's, and then the lowest threshold of each other one.
+        basis = np.hstack([np.tile(first, (count, 1)), np.zeros((len(apart.sides), count - 1))])
+        basis[len(first) :, 0] -= 1
+        basis[len(first) :, pooled.n_params :] = np.repeat(np.eye(count - 1), len(first), axis=0)
+        anchors = np.r_[pooled.anchors, len(first) * np.arange(1, count)]
+        return replace(apart, anchors=anchors, basis=basis)
 
     @cached_property
     def around(self) -> IntArray:

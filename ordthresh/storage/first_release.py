@@ -254,7 +254,7 @@ def _small_levels(fit: Any) -> dict[str, float]:
     """
     dataset = _dataset(fit.schema, fit.tally, fit.estimate.equation, fit.data)
     if fit.data is not None:
-        return replication.small_levels(dataset)
+        return replication.Replication.of(dataset).small_levels
     shares = getattr(fit.estimate.covariance.reference, "shares", [])
     excess = max((part.excess.max() for part in shares), default=0.0)
     leverage, kept, small = excess / (1 + excess), dataset.schema.pruning.kept("x"), {}

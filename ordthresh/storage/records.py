@@ -46,8 +46,12 @@ from ordthresh.estimators.mixed import estimator as mixed
 from ordthresh.estimators.mixed.accuracy import Accuracy
 from ordthresh.estimators.mixed.marginal import Conditionals
 from ordthresh.estimators.satterthwaite import Satterthwaite
+from ordthresh.estimators.small_trials.cell_curves import CellCurves
+from ordthresh.estimators.small_trials.design_effects import ModelVariance, SubjectVariance
+from ordthresh.estimators.small_trials.trial_analysis import Partition, TrialAnalysis
 from ordthresh.inference.fit import Fit
 from ordthresh.inference.mixed.mixed_fit import MixedFit
+from ordthresh.inference.small_trial import ScoreTest, SmallTrial
 from ordthresh.inference.variables import Variable
 from ordthresh.numerics.sparse_rows import SparseRows
 from ordthresh.spec.covariates import Covariates
@@ -66,6 +70,17 @@ _ESTIMATORS: Mapping[str, Any] = {"threshold": methods.estimate, "mixed": mixed.
 
 def _estimator_fields(function: Any) -> Fields | None:
     return next(({"name": name} for name, own in _ESTIMATORS.items() if own is function), None)
+
+
+def _pooling(
+    dispersion: float, n_pooled: float, matrix: Any = None, unit_matrix: Any = None
+) -> estimate.Pooling:
+    """Release 0.2.0 stored two matrices too, which only its own comparisons used."""
+    return estimate.Pooling(dispersion, n_pooled)
+
+
+def _pooling_fields(pooling: estimate.Pooling) -> Fields:
+    return {"dispersion": pooling.dispersion, "n_pooled": pooling.n_pooled}
 
 
 def _expression(**state: Any) -> Expression:
@@ -129,11 +144,19 @@ RECORDS = [
     Record("covariance", estimate.Covariance),
     Record("hotelling", Hotelling),
     Record("shares", Shares),
-    Record("pooling", estimate.Pooling),
+    Record("pooling", estimate.Pooling, _pooling, _pooling_fields),
     Record("satterthwaite", Satterthwaite),
     Record("association", estimate.Association),
     Record("fitted proportions", estimate.FittedProportions),
     Record("variable", Variable),
+    # The analysis of a small trial
+    Record("small trial", SmallTrial),
+    Record("score test", ScoreTest),
+    Record("trial analysis", TrialAnalysis),
+    Record("partition", Partition),
+    Record("cell curves", CellCurves),
+    Record("model variance", ModelVariance),
+    Record("subject variance", SubjectVariance),
     # Fits with random effects
     Record("mixed fit", MixedFit),
     Record("mixed settings", mixed.MixedSettings),

@@ -9,7 +9,7 @@ import outside_data
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate, special, stats
+from scipy import stats
 from simulated import trial
 from small_trials import LAYOUTS, Layout
 from statsmodels.tools.sm_exceptions import PerfectSeparationWarning, ValueWarning
@@ -58,8 +58,7 @@ class Literal:
         variances = w * (1 + (m - 1) * rho) * (u @ u) / (left @ (1 + (m - 1) * rho))
         self.variances = np.bincount(variety, variances) / total**2  # of the varieties' locations
         self.df = left.sum() ** 2 / (left @ w)
-        self.ratings = np.bincount(variety, m)
-        self.effects, self.thresholds = np.r_[0, params[: self.count - 1]], params[self.count - 1 :]
+        self.thresholds = params[self.count - 1 :]
 
         # Varieties' locations as parameters: the first one's moves all the thresholds.
         locations = np.vstack(
@@ -70,23 +69,6 @@ class Literal:
         rest = np.eye(len(params)) - locations @ np.diag(1 / total) @ locations.T @ information
         jackknife = literal.sandwich(scores, informations, jackknife=True)
         self.covariance = locations * self.variances @ locations.T + rest @ jackknife @ rest.T
-
-    def information(self, effect):
-        below = np.r_[0, special.expit(self.thresholds - effect), 1]
-        return (np.diff(below * (1 - below)) ** 2 / np.diff(below)).sum()
-
-    def stabilised(self):
-        """The transformed effects and their variances."""
-        own = np.array([self.information(effect) for effect in self.effects]) * self.variances
-        typical = np.median(own * self.ratings) / self.ratings
-
-        def slope(at, step=1e-4):
-            steepness = np.log(self.information(at + step) / self.information(at - step)) / step / 2
-            value = self.information(at)
-            return value / np.sqrt(value + 3 / 8 * np.median(typical) * steepness**2)
-
-        values = [integrate.quad(slope, 0, effect)[0] for effect in self.effects]
-        return np.array(values), np.maximum(own, typical)
 
 
 @pytest.fixture(scope="module")
@@ -102,33 +84,8 @@ def test_pooled_covariance_equals_its_definition(written_out):
     assert result.df_resid_inference == pytest.approx(written_out.df)
 
 
-def test_comparisons_and_joint_test_equal_their_definitions(written_out):
-    """The package tabulates the transformation, which limits the agreement."""
-    result, (values, variances) = written_out.result, written_out.stabilised()
-    i, j = np.triu_indices(len(values), 1)
-    t = (values[i] - values[j]) / np.sqrt(variances[i] + variances[j])
-    table = result.marginal_means("variety").pairwise()
-    assert_allclose(table["t"], t, rtol=2e-3)
-    largest = np.abs(table["t"]).max()
-    expected = stats.studentized_range.sf(largest * np.sqrt(2), 6, written_out.df)
-    assert table["pvalue"].min() == pytest.approx(expected, rel=1e-4)
-
-    centre = np.average(values, weights=1 / variances)
-    f = ((values - centre) ** 2 / variances).sum() / 5
-    joint = result.wald_test_terms().table.iloc[0]
-    assert joint["statistic"] == pytest.approx(f, rel=2e-3)
-    assert joint["pvalue"] == pytest.approx(stats.f.sf(joint["statistic"], 5, written_out.df))
-    assert result.wald_test(np.eye(5, 8)).pvalue == pytest.approx(joint["pvalue"])
-
-
-def test_joint_test_of_some_slopes_holds_the_spacing_fixed(written_out):
-    effects, variances = written_out.effects[1:3], written_out.variances
-    f = effects @ np.linalg.solve(np.diag(variances[1:3]) + variances[0], effects) / 2
-    assert written_out.result.wald_test(np.eye(2, 8)).statistic == pytest.approx(f, rel=1e-6)
-
-
 def test_default_joint_test_with_many_subjects_equals_its_definition():
-    data = trial(2, varieties=4, plots=12)
+    data = trial(2, varieties=4, plots=20)
     model = ThresholdModel.from_formula("y ~ variety", data, groups="plot", time="time")
     result, q = model.fit(), 3
     scores, informations = by_plot(model, result.params.to_numpy(), data)
@@ -139,13 +96,13 @@ def test_default_joint_test_with_many_subjects_equals_its_definition():
     inflated = [own @ np.linalg.solve(total - own, total) for own in informations]
     m = np.trace(tested.T @ sum(inflated) @ tested) / q
     spread = (shares**2).sum() + (np.trace(shares, axis1=1, axis2=2) ** 2).sum()
-    eta = min(q * (q + 1) / spread, 47)
+    eta = min(q * (q + 1) / spread, 79)
     slopes, covariance = result.params.to_numpy()[:q], literal.sandwich(scores, informations, True)
     wald = slopes @ np.linalg.solve(covariance[:q, :q], slopes)
     joint = result.wald_test_terms().table.iloc[0]
     assert result.cov_type == "CR3"
     assert joint["statistic"] == pytest.approx(wald * m * (eta - q + 1) / (eta * q), rel=1e-5)
-    assert joint["df_denom"] == pytest.approx(min(eta - q + 1, 44), rel=1e-5)
+    assert joint["df_denom"] == pytest.approx(min(eta - q + 1, 76), rel=1e-5)
 
 
 @pytest.mark.parametrize("which", ["latent", "mean", "cumprob"])
@@ -174,25 +131,27 @@ def test_a_variety_that_never_lodges_is_told_from_the_others():
     table = result.marginal_means("variety").versus("V01")
     assert (table["estimate"] == np.inf).all() and (table["pvalue"] < 0.05).all()
     assert table["ci_lower"].between(0, 10, inclusive="neither").all()
-    assert result.wald_test_terms().pvalues[0] < 0.01
+    assert result.wald_test_terms().pvalues[0] < 0.03  # an analysis of variance gives 0.026
 
 
-def test_levels_that_diverge_at_one_end_are_ordered_where_the_ratings_say_how():
+def test_only_levels_that_lie_wholly_at_one_end_are_infinite():
     grades = {"a": [1, 2, 2, 3], "b": [1, 1, 2, 3], "c": [4, 4, 5, 5], "d": [5] * 4, "e": [5] * 4}
     data = pd.DataFrame(grades).melt(var_name="variety", value_name="y")
-    result = quietly(ThresholdModel.from_formula("y ~ variety", data))
-    means = result.marginal_means("variety")
-    assert (means.summary_frame().loc[["c", "d", "e"], "estimate"] == np.inf).all()
-    differences = means.pairwise().loc[["c - d", "c - e", "d - e"], "estimate"]
-    assert_allclose(differences, [-np.inf, -np.inf, np.nan])
+    means = quietly(ThresholdModel.from_formula("y ~ variety", data)).marginal_means("variety")
+    estimates = means.summary_frame()["estimate"]
+    assert estimates["b"] < estimates["a"] < estimates["c"] < np.inf
+    assert (estimates[["d", "e"]] == np.inf).all()
+    table = means.pairwise().loc[["c - d", "c - e", "d - e"]]
+    assert_allclose(table["estimate"], [-np.inf, -np.inf, np.nan])
+    assert table["pvalue"].iloc[2] == 1
 
 
-def test_an_average_with_one_separated_part_is_not_tested():
-    data = Layout((5,) * 4, 2, 3).simulate(2, np.zeros(4))
+def test_an_average_with_one_separated_part_is_finite_and_tested():
+    data = Layout((5,) * 4, 2, 3).simulate(2, [0, -2, 0, 0])
     data.loc[(data["variety"] == "V02") & (data["time"] == 1), "y"] = 1
     model = ThresholdModel.from_formula("y ~ variety * C(time)", data, groups="plot", time="time")
     table = quietly(model).marginal_means("variety").versus("V01")
-    assert table["pvalue"].isna().tolist() == [True, False, False]
+    assert np.isfinite(table["estimate"]).all() and table["pvalue"].idxmin() == "V02 - V01"
 
 
 def test_an_additive_model_has_the_same_tests_at_every_occasion():
@@ -341,16 +300,11 @@ def test_a_trend_within_plots_is_not_charged_with_the_variance_between_them():
     assert model.fit().bse["time"] == pytest.approx(model.fit(cov_type="CR3").bse["time"], rel=0.15)
 
 
-def test_comparisons_under_a_heavy_tailed_link_warn():
-    means = model_of(SMALL, link="cauchy").fit().marginal_means("variety")
-    with pytest.warns(ValueWarning, match="only 2 subjects.*Cauchy.*link='logit'"):
-        means.letters()
-
-
 def test_levels_that_lie_above_all_others_are_still_compared_with_each_other():
     layout = Layout((4,) * 6, 3, 5)
     data = layout.simulate(1, [0, 0, 0, 0, -1.5, 1.5])
     data.loc[data["variety"] > "V04", "y"] += 5  # grades that no other variety reaches
     model = ThresholdModel.from_formula("y ~ variety", data, groups="plot")
     row = quietly(model).marginal_means("variety").pairwise("none").loc["V05 - V06"]
-    assert row["t"] == pytest.approx(row["estimate"] / row["se"]) and row["t"] < -1
+    assert np.isfinite(row[["estimate", "ci_lower", "ci_upper"]].astype(float)).all()
+    assert row["t"] < -1

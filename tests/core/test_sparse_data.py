@@ -77,9 +77,11 @@ def test_contrasts_stay_usable_when_the_reference_is_separated(method):
     contrast = result.t_test("variety[T.V03] - variety[T.V02], variety[T.V03]")
     assert_allclose([contrast.effect[0], contrast.sd[0]], [other.params.iloc[1], other.bse.iloc[1]])
     assert contrast.effect[1] == np.inf and np.isnan(contrast.pvalue[1])
-    with pytest.warns(ValueWarning, match="1 of 3 constraints.*diverge"):
-        tests = [fit.wald_test_terms().table for fit in (result, other)]
+    tests = [fit.wald_test_terms().table for fit in (result, other)]
     assert_allclose(*tests, rtol=1e-6)
+    assert tests[0]["df_constraint"].item() == 3 and tests[0]["pvalue"].item() < 1e-6
+    with pytest.warns(ValueWarning, match="1 of 3 constraints.*diverge"):
+        result.wald_test(np.eye(3, len(result.params)), use_f=False)
     assert_allclose(result.predict(), other.predict(), atol=1e-8)
 
 

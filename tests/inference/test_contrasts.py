@@ -117,16 +117,17 @@ def test_differences_get_the_test_of_pairwise(which, plots):
 
 
 def test_a_contrast_of_a_mixed_model_is_the_test_of_its_coefficients():
-    result = MixedThresholdModel.from_formula("y ~ variety", field(), **BY_PLOT).fit(n_quad=1)
+    data = simulated.trial(seed=5, varieties=5, plots=40, occasions=3, categories=4)
+    result = MixedThresholdModel.from_formula("y ~ variety", data, **BY_PLOT).fit(n_quad=1)
     row = result.marginal_means("variety").contrast({"V02": 1, "V03": 1, "V05": -2}).loc["c0"]
     test = result.t_test("variety[T.V02] + variety[T.V03] - 2 * variety[T.V05]")
     assert_allclose(row[["estimate", "se", "pvalue"]], [test.effect[0], test.sd[0], test.pvalue])
 
 
 def test_rows_without_numbers_say_why_and_do_not_count():
-    means = fit_despite_warnings("y ~ variety", never_lodging(), **BY_PLOT).marginal_means(
-        "variety"
-    )
+    chosen = {"cov_type": "CR3"}
+    result = fit_despite_warnings("y ~ variety", never_lodging(), chosen, **BY_PLOT)
+    means = result.marginal_means("variety")
     table = means.contrast([[1, 1, -2, 0, 0], [1, 0, 1, -2, 0]], "bonferroni")
     assert list(table["note"]) == ["separation", ""] and table["estimate"].iloc[0] == -np.inf
     assert table["pvalue"].iloc[1] == means.contrast([1, 0, 1, -2, 0])["pvalue"].iloc[0]

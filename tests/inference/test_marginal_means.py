@@ -172,7 +172,7 @@ def test_differences_can_be_estimable_where_means_are_not():
 
 
 @pytest.mark.parametrize("level", ["V01", "V02"])
-def test_a_separated_variety_is_no_finding_and_the_others_stay_usable(level):
+def test_a_separated_variety_is_tested_and_the_others_keep_their_numbers(level):
     data = never_lodging(level)
     result = fit_despite_warnings("y ~ variety", data, time="time")
     rest = fit("y ~ variety", data[data["variety"] != level], time="time")
@@ -180,14 +180,14 @@ def test_a_separated_variety_is_no_finding_and_the_others_stay_usable(level):
         means = result.marginal_means("variety", which=which)
         row = means.summary_frame().loc[level]
         assert (row["estimate"], row["se"], row["note"]) == (limit, np.inf, "separation")
-        pairs, expected = means.pairwise(), rest.marginal_means("variety", which=which)
+        pairs, expected = means.pairwise("none"), rest.marginal_means("variety", which=which)
         involved = pairs.index.str.contains(level)
-        assert pairs.loc[involved, "pvalue"].isna().all()
-        assert_allclose(pairs[~involved].drop(columns="note"), expected.pairwise(), atol=1e-6)
+        assert (pairs.loc[involved, "pvalue"] < 1e-5).all()
+        assert_allclose(pairs[~involved].drop(columns="note"), expected.pairwise("none"), atol=1e-6)
+        table = means.versus(level)
+        assert (table["ci_lower"] > 0).all() and np.isfinite(table["ci_lower"]).all()
         letters = means.letters()["letters"]
-        assert letters.to_dict() == {level: "", **expected.letters()["letters"]}
-        assert letters.index[0] == level
-    assert means.versus(level)["pvalue"].isna().all()
+        assert letters.index[0] == level and list(letters).count("a") == 1
 
 
 @pytest.mark.parametrize("level", ["V01", "V04"])
@@ -212,10 +212,12 @@ def test_a_nominal_effect_that_diverges_is_left_out_of_the_zero():
     assert "zero is the average of 1/2, 2/3." in str(means)
 
 
-def test_potato_blight_of_2003_has_one_infinite_mean():
+def test_potato_blight_of_2003_has_finite_means_though_one_slope_diverges():
     data = outside_data.read("potato_blight.csv").query("year == 2003")
     result = fit_despite_warnings("y ~ gen + C(rep)", data, groups="plot", time="date")
-    assert np.isfinite(result.marginal_means("gen").summary_frame()["estimate"]).sum() == 89
+    estimates = result.marginal_means("gen").summary_frame()["estimate"]
+    assert result.params["gen[T.1229.9]"] == np.inf and estimates.idxmax() == "1229.9"
+    assert np.isfinite(estimates).sum() == 90
 
 
 def test_two_separated_varieties_have_no_known_order():
@@ -231,14 +233,16 @@ def test_two_separated_varieties_have_no_known_order():
 def test_empty_categories():
     data = field()
     data["y"] = np.where(data["time"] == 1, np.minimum(data["y"], 2), data["y"])
-    result = fit("y ~ variety", data, **BY_PLOT)
+    result = fit("y ~ variety", data, {"cov_type": "CR3"}, **BY_PLOT)
     by_time = result.marginal_means("time").summary_frame()["estimate"]
     assert_allclose(by_time, result.params.iloc[:4].sum() / 5 - result.thresholds["1/2"])
     shares = result.marginal_means("variety", "time", which="prob")
     assert list(shares.summary_frame().loc[(1, "V01", 4)]) == [0, 0, 0, 0, "fixed"]
     assert set(shares.letters().loc[(1, 4), "letters"]) == {"a"}
     data["y"] = np.where(data["time"] == 3, np.maximum(data["y"], 3), data["y"])
-    result = fit("y ~ variety", data, **BY_PLOT)
+    by_default = fit("y ~ variety", data, **BY_PLOT).marginal_means("time")
+    assert list(by_default.letters()["letters"].items()) == [(1, "a"), (2, "b"), (3, "c")]
+    result = fit("y ~ variety", data, {"cov_type": "CR3"}, **BY_PLOT)
     found = result.marginal_means("variety").versus("V01")["estimate"]
     assert_allclose(found, result.params.iloc[:4])
     with pytest.raises(ValueError, match="no latent scale in common"):

@@ -70,7 +70,9 @@ def test_without_its_rows_a_pickle_is_small_and_says_what_it_cannot_do():
 
 def test_factors_alone_give_marginal_means_even_if_the_rows_were_never_held():
     data = field().assign(x=lambda d: np.sin(d["plot"]), block=lambda d: d["plot"] % 3)
-    expected, bare = (fit("y ~ variety + C(block) + x", data, **BY_PLOT) for _ in range(2))
+    expected, bare = (
+        fit("y ~ variety + C(block) + x", data, {"cov_type": "CR3"}, **BY_PLOT) for _ in range(2)
+    )
     bare._fit.data = None
     with pytest.raises(ValueError, match="at=.'x'"):
         bare.marginal_means("variety")
@@ -86,7 +88,7 @@ def test_summary_col_sets_fits_side_by_side():
 
 
 def test_pairwise_t_tests_agree_with_marginal_means():
-    result = fit("y ~ variety", field(), **BY_PLOT)
+    result = fit("y ~ variety", field(), {"cov_type": "CR3"}, **BY_PLOT)
     table = result.t_test_pairwise("variety", method="holm").result_frame
     expected = result.marginal_means("variety").pairwise("holm")
     assert_allclose(table["coef"], -expected["estimate"])

@@ -129,7 +129,7 @@ def test_zero_variance_is_a_clean_result():
     assert_allclose(result.cov_params().iloc[:-1, :-1], plain.cov_params(), atol=1e-9)
     assert_allclose(result.predict(), plain.predict(), atol=1e-9)
     assert result.test_variance().pvalue == 1 and result.random_effects[0].iloc[0] == 0
-    assert np.isnan(result.bse["id Var"]) and "estimated at zero" in result.notes[0]
+    assert np.isnan(result.bse["id Var"]) and "estimated at zero" in " ".join(result.notes)
     assert result.model.score(result.params)[-1] < 0
     lower, upper = result.conf_int().loc["id Var"]
     assert lower == 0 < upper < 1

@@ -95,7 +95,7 @@ def test_partitions_of_several_blocks_and_a_tree_of_several_levels(monkeypatch, 
 
 
 def test_summary_tests_predictions_and_likelihood():
-    frame = trial(plots=8)
+    frame = trial(plots=20)
     formula = "y ~ variety + standardize(x)"
     found, expected = compare(formula, frame, offset="z", **REPEATED)
 
@@ -231,7 +231,6 @@ def test_a_pooled_variance(varieties):
     frame = trial(2, plots=5, varieties=varieties, categories=5, spread=0.3)
     found, expected = compare("y ~ variety + x", frame, **REPEATED)
     assert found.cov_type == "pooled"
-    tables = (
-        result.marginal_means("variety").versus("V01", "holm") for result in (found, expected)
-    )
-    assert_allclose(*(table["pvalue"] for table in tables), rtol=1e-6)
+    with pytest.warns(ValueWarning, match="Wald's test stands in.*never collected from Dask"):
+        table = found.marginal_means("variety").versus("V01", "none")
+    assert_allclose(table["pvalue"], expected.pvalues.iloc[: varieties - 1], rtol=1e-6)

@@ -127,14 +127,20 @@ def test_the_plot_has_a_line_for_each_number_of_visits_and_grades(found):
 
 
 def test_failed_analyses_are_counted_and_find_nothing():
+    # Arms of 6 and 7 cannot tie, so every trial that is analysed has a p-value below 1.
     with pytest.warns(ValueWarning, match="count as finding nothing") as caught:
-        found = simulate_power([0.5, 0.5], 30, 12, alpha=1 - 1e-9, n_simulations=20, rng=0)
-    row = found.summary_frame().loc[12]
+        found = simulate_power([0.9, 0.1], 1.5, 13, alpha=1 - 1e-9, n_simulations=20, rng=0)
+    row = found.summary_frame().loc[13]
     assert 0 < row["n_failed"] < 20 and row["power"] == pytest.approx(1 - row["n_failed"] / 20)
     assert len(caught) == 1 and caught[0].filename == __file__
     assert found.notes == [str(caught[0].message)]
-    with pytest.raises(ValueError, match="No simulated trial could be analysed.*diverged"):
-        simulate_power([0.5, 0.5], 1e12, 12, n_simulations=2, rng=0)
+    with pytest.raises(ValueError, match="No simulated trial could be analysed.*one category"):
+        simulate_power([1 - 1e-9, 1e-9], 1.5, 12, n_simulations=2, rng=0)
+
+
+def test_a_separated_trial_counts_as_a_finding():
+    found = simulate_power([0.5, 0.5], 1e12, 40, n_simulations=5, rng=0)
+    assert found.summary_frame().loc[40, ["power", "n_failed"]].tolist() == [1, 0]
 
 
 @pytest.mark.parametrize(

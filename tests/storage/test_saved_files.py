@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import saved_cases
+import saved_tables
 from numpy.testing import assert_allclose
 from saved_cases import fresh
 from statsmodels.iolib.smpickle import load_pickle
@@ -233,3 +234,34 @@ def test_anything_else_that_has_gone_is_an_error():
     saved = contents(FIRST)["cases"]["ml"]["forms"]["bare"]
     with pytest.raises(AttributeError, match="gone"):
         ordthresh.load(io.BytesIO(saved[:-1] + b"csaved_cases\ngone\n\x86."))  # (results, gone)
+
+
+@functools.cache
+def small_trials():
+    return pickle.loads(lzma.decompress((FOLDER / "release_0.2.0.tables.xz").read_bytes()))
+
+
+@pytest.mark.parametrize("name", saved_tables.FITS)
+def test_the_tables_of_a_small_trial_open_as_they_were_saved(name):
+    for kind, (saved, printed) in small_trials()[name]["tables"].items():
+        found = ordthresh.load(io.BytesIO(saved))
+        if kind == "terms":  # statsmodels prints its table as the installed pandas does
+            assert "variety" in str(found) or "plot" in str(found)
+        else:
+            assert str(found).split() == printed.split(), kind
+        if kind in ("means", "scores"):
+            assert found.pairwise()["pvalue"].notna().any()
+
+
+@pytest.mark.parametrize("name", [name for name in saved_tables.FITS if name != "sandwich"])
+def test_a_saved_small_trial_gets_the_present_tests_or_else_a_warning(name):
+    saved = small_trials()[name]
+    used, bare = (ordthresh.load(io.BytesIO(saved["forms"][form])) for form in ("used", "bare"))
+    for result in (used, bare):
+        for key, values in saved_cases.figures(result).items():
+            assert_allclose(values, saved["figures"][key], rtol=1e-7)
+    found, expected = (r.marginal_means(saved["term"]) for r in (used, saved_tables.FITS[name]()))
+    assert_allclose(found.pairwise()["pvalue"], expected.pairwise()["pvalue"], rtol=1e-4)
+    with pytest.warns(ValueWarning, match="Wald's test stands in.*do not hold the rows"):
+        table = bare.marginal_means(saved["term"]).pairwise()
+    assert_allclose(table["estimate"], saved["pairs"]["estimate"], rtol=1e-9)

@@ -53,11 +53,6 @@ def fit(
         )
     solution = _solve(equations, start, independent, settings)
     solved = ml.solved_at(solution, spec, independent.free, independent.divergence)
-    if settings.cov_type == "pooled" and solution.converged:
-        at_solution = replace(solved, params=solution.evaluated)
-        clusters = sandwich.Clusters.of(design, settings)
-        variation = sandwich.slope_variation(at_solution, clusters, equations.batches)
-        solved = replace(solved, slope_variation=variation)
     batches = allowing_for_weights(
         lambda *_: equations.batches(solution.evaluated), settings, solved
     )

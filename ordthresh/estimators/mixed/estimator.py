@@ -59,6 +59,10 @@ class MixedSettings(Settings):
     checked: bool = False
     few_units: Mapping[str, float] = field(default_factory=dict)  # see inference.mixed.few_units
 
+    @property
+    def few_subjects(self) -> bool:
+        return self.mostly_small or bool(self.few_units)
+
 
 @dataclass(frozen=True, kw_only=True)
 class MixedEstimate(Estimate):

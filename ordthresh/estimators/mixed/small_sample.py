@@ -26,19 +26,19 @@ from scipy import linalg, sparse
 
 from ordthresh._typing import FloatArray, IntArray
 from ordthresh.data.design import Design
-from ordthresh.estimators.estimate import Covariance, Pooling
+from ordthresh.estimators.estimate import Covariance
 from ordthresh.estimators.mixed.estimator import MixedEstimate
 from ordthresh.estimators.mixed.random_design import RandomDesign
 from ordthresh.estimators.mixed.rating_blocks import RatingBlocks
-from ordthresh.estimators.mixed.working_model import WorkingModel
+from ordthresh.estimators.mixed.working_model import NO_INFORMATION, WorkingModel, information_axes
 from ordthresh.estimators.satterthwaite import Satterthwaite
 from ordthresh.estimators.separation import in_limit
+from ordthresh.numerics.codes import copy_numbers
 from ordthresh.numerics.sparse_rows import as_csr
 from ordthresh.spec.directions import location_basis
 from ordthresh.spec.random_term import semidefinite_root
 from ordthresh.spec.specification import Specification
 
-_NO_INFORMATION = 1e-8  # on a variance, as a share of what it would have without the locations
 _NO_VARIANCE = 1e-8  # a standard deviation, as a share of the largest of its term
 
 
@@ -55,18 +55,14 @@ def adjusted_covariance(design: Design, estimate: MixedEstimate) -> Covariance:
     """The estimate's covariance, with the matrix and the degrees of freedom for its tests."""
     spec = estimate.spec
     fitted, restricted, phi, _ = _restricted_fit(design, estimate)
-    matrix, basis = phi * restricted.covariance, _basis(spec)
-    values, axes = _information_axes(restricted)
-    errors = axes / np.sqrt(np.maximum(values, _NO_INFORMATION))
+    matrix, basis = phi * restricted.covariance, shift_basis(spec)
+    values, axes = information_axes(restricted)
+    errors = axes / np.sqrt(np.maximum(values, NO_INFORMATION))
     derivatives = np.tensordot(phi * errors.T, restricted.covariance_derivatives(), 1)
-
-    def in_parameters(of_locations: FloatArray) -> FloatArray:
-        return basis @ (basis @ of_locations).T
 
     return replace(
         estimate.covariance,
-        matrix=estimate.covariance.matrix + in_parameters(matrix - fitted.covariance),
-        pooling=Pooling(in_parameters(matrix)),
+        matrix=estimate.covariance.matrix + basis @ (basis @ (matrix - fitted.covariance)).T,
         satterthwaite=Satterthwaite(basis, matrix, derivatives, max(restricted.residual_df, 1.0)),
     )
 
@@ -90,16 +86,12 @@ class _RestrictedFit(NamedTuple):
 
 def _restricted_fit(design: Design, estimate: MixedEstimate) -> _RestrictedFit:
     spec = estimate.spec
-    random = RandomDesign.of(design, spec.random)
     root = spec.random.root(estimate.params[spec.covariance])
-    scores, weights = _at_modes(design, estimate, random, root)
-    x, counts = location_columns(design), design.counts_within_subjects
-    counts = np.ones(len(design)) if counts is None else counts
-    if design.subject is not None and (design.subject_weights != 1).any():
-        rows, subject = _each_copy(design.subject, design.subject_weights)
-        x, scores, weights, counts = x[rows], scores[rows], weights[rows], counts[rows]
-        random = RandomDesign(spec.random, random.z[:, rows], [subject], [subject.max() + 1])
-
+    scores, weights = _at_modes(design, estimate, RandomDesign.of(design, spec.random), root)
+    design, rows = each_copy(design)
+    random, x = RandomDesign.of(design, spec.random), location_columns(design)
+    scores, weights = scores[rows], weights[rows]
+    counts = np.ones(len(design)) if design.weights is None else design.weights
     n_ratings = float(counts[weights > 0].sum())
     fitted = WorkingModel(x, random, weights, n_ratings, root)
     phi, relative_root = _restricted_variances(fitted, root, scores)
@@ -107,7 +99,7 @@ def _restricted_fit(design: Design, estimate: MixedEstimate) -> _RestrictedFit:
     return _RestrictedFit(fitted, restricted, phi, relative_root)
 
 
-def _basis(spec: Specification) -> sparse.csr_matrix:
+def shift_basis(spec: Specification) -> sparse.csr_matrix:
     """Parameters by the `location_columns`."""
     nominal = np.arange(spec.size)[spec.nominal]
     column = np.arange(len(nominal)) * spec.n_nominal // max(len(nominal), 1)
@@ -134,22 +126,25 @@ def _at_modes(
     return first, weights * (total / kept if total > 0 else 1.0)
 
 
-def _each_copy(subject: IntArray, frequencies: FloatArray) -> tuple[IntArray, IntArray]:
-    """The rows of all the subjects that the frequencies stand for, and a code for each subject."""
-    copies = np.maximum(np.rint(frequencies), 1).astype(np.intp)
-    of_row = copies[subject]
-    rows = np.repeat(np.arange(len(subject)), of_row)
-    copy = np.arange(len(rows)) - (np.cumsum(of_row) - of_row)[rows]
-    return rows, (np.cumsum(copies) - copies)[subject[rows]] + copy
+def each_copy(design: Design) -> tuple[Design, IntArray | slice]:
+    """The design with all the subjects that its frequencies stand for, and the rows repeated."""
+    if design.subject is None or (design.subject_weights == 1).all():
+        return design, slice(None)
+    copies = np.maximum(np.rint(design.subject_weights), 1).astype(np.intp)
+    rows = np.repeat(np.arange(len(design)), copies[design.subject])
+    subject = (np.cumsum(copies) - copies)[design.subject[rows]] + copy_numbers(rows)
+    return replace(
+        design.take(rows), subject=subject, n_subjects=int(copies.sum()), weights=None
+    ), rows
 
 
 def _restricted_variances(
     model: WorkingModel, root: FloatArray, scores: FloatArray
 ) -> tuple[float, FloatArray]:
     """phi and a root of G, after the step from 1 and `root`."""
-    terms, (values, axes) = model.terms, _information_axes(model)
+    terms, (values, axes) = model.terms, information_axes(model)
     score = model.by_parameter(model.rank, model.absorbed + _at_boundary(model, root, scores)) / 2
-    step = axes @ (score @ axes / np.where(values > _NO_INFORMATION, values, np.inf))
+    step = axes @ (score @ axes / np.where(values > NO_INFORMATION, values, np.inf))
     # V is linear in phi and phi G, so the step is taken in those.
     covariance = (1 + step[0]) * root @ root.T + terms.symmetric(step[1:])
     phi, roots = max(1 + step[0], 1.0), []
@@ -175,20 +170,3 @@ def _at_boundary(model: WorkingModel, root: FloatArray, scores: FloatArray) -> F
             values, axes = np.linalg.eigh(null.T @ (sums @ sums.T - model.traces[own, own]) @ null)
             found[own, own] = null @ axes * np.minimum(values, 0.0) @ (null @ axes).T
     return found
-
-
-def _information_axes(model: WorkingModel) -> tuple[FloatArray, FloatArray]:
-    """Values and axes (columns) such that axes' I axes is the diagonal matrix of the values.
-
-    A value near zero belongs to a stratum whose degrees of freedom the locations have used up.
-    """
-    information, (row, column) = model.restricted_information(), model.terms.entries
-    levels = np.array(model.random.n_levels)[model.terms.factor_of_column]
-    sizes = np.maximum(model.traces.diagonal(), 1e-100) / np.sqrt(levels)
-    units = 1 / np.sqrt(np.r_[max(model.residual_df, 1.0), sizes[row] * sizes[column]])
-    scaled = information * units * units[:, None]
-    # The link fixes phi, so it keeps one degree of freedom where the levels leave none within.
-    of_levels = scaled[0, 1:] @ np.linalg.pinv(scaled[1:, 1:], _NO_INFORMATION) @ scaled[0, 1:]
-    scaled[0, 0] = max(scaled[0, 0], of_levels + units[0] ** 2 / 2)
-    values, axes = np.linalg.eigh(scaled)
-    return values, axes * units[:, None]

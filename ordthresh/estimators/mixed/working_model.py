@@ -23,6 +23,7 @@ from ordthresh.estimators.mixed.random_design import RandomDesign
 from ordthresh.numerics.block_sizes import CACHE_CELLS
 from ordthresh.numerics.linalg import generalised_inverse
 
+NO_INFORMATION = 1e-8  # on a variance, as a share of what it would have without the locations
 _FEWEST_PROBES = 16  # for each effect, however many levels there are
 _DEPENDENT = 1e-9  # the share of a location's information below which the others explain it
 
@@ -144,3 +145,20 @@ class WorkingModel:
     def _explained(self, products: FloatArray) -> FloatArray:
         """The effects that would be predicted from responses y, given the columns Z'W y."""
         return self._root @ self._factor.solve(self._root.T @ products)
+
+
+def information_axes(model: WorkingModel) -> tuple[FloatArray, FloatArray]:
+    """Values and axes (columns) such that axes' I axes is the diagonal matrix of the values.
+
+    A value near zero belongs to a stratum whose degrees of freedom the locations have used up.
+    """
+    information, (row, column) = model.restricted_information(), model.terms.entries
+    levels = np.array(model.random.n_levels)[model.terms.factor_of_column]
+    sizes = np.maximum(model.traces.diagonal(), 1e-100) / np.sqrt(levels)
+    units = 1 / np.sqrt(np.r_[max(model.residual_df, 1.0), sizes[row] * sizes[column]])
+    scaled = information * units * units[:, None]
+    # The link fixes phi, so it keeps one degree of freedom where the levels leave none within.
+    of_levels = scaled[0, 1:] @ np.linalg.pinv(scaled[1:, 1:], NO_INFORMATION) @ scaled[0, 1:]
+    scaled[0, 0] = max(scaled[0, 0], of_levels + units[0] ** 2 / 2)
+    values, axes = np.linalg.eigh(scaled)
+    return values, axes * units[:, None]

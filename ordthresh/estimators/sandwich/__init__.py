@@ -9,7 +9,6 @@ from ordthresh.estimators.sandwich.clusters import Batch, Clusters, Solved
 from ordthresh.estimators.sandwich.covariances import Batches, covariance, require_enough_clusters
 from ordthresh.estimators.sandwich.influential import deletions
 from ordthresh.estimators.sandwich.jackknife import Deletion
-from ordthresh.estimators.sandwich.pooled import slope_variation
 from ordthresh.estimators.sandwich.stratified import StratifiedSum
 
 __all__ = [
@@ -22,5 +21,4 @@ __all__ = [
     "covariance",
     "deletions",
     "require_enough_clusters",
-    "slope_variation",
 ]

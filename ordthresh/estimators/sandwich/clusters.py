@@ -17,17 +17,14 @@ from ordthresh.spec.specification import Specification
 
 @dataclass(frozen=True)
 class Solved:
-    """Estimating equations at their solution: H is the `information`, and `bread` its inverse.
-
-    `slope_variation` is that of `pooled`, for an estimator that gives expected information.
-    """
+    """Estimating equations at their solution: H is the `information`, and `bread` its inverse."""
 
     spec: Specification
     params: FloatArray
     information: Information
     bread: FloatArray
     divergence: Divergence | None = None
-    slope_variation: float = 0.0
+    mean_scale: FloatArray | None = None  # of the scale's columns, if there are any
 
     @property
     def limit(self) -> FloatArray | None:

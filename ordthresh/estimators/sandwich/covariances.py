@@ -47,12 +47,10 @@ class PooledSums:
 
     strata: pooled.ErrorStrata
     changes: Changes | None
-    unit_information: FloatArray
 
     def __add__(self, other: PooledSums) -> PooledSums:
         changes = self.changes and other.changes and self.changes + other.changes
-        unit = self.unit_information + other.unit_information
-        return PooledSums(self.strata + other.strata, changes, unit)
+        return PooledSums(self.strata + other.strata, changes)
 
 
 @dataclass(frozen=True)
@@ -79,6 +77,8 @@ def covariance(
         return Covariance(solved.bread)
     if settings.survey is not None and (design := source.held) is not None:
         return _of_survey(design, settings.survey, solved, batches)
+    if solved.spec.n_scale and source.typical.offset is None:
+        solved = replace(solved, mean_scale=source.typical.scale.mean(axis=0))
     count, settings = _n_clusters(source, settings), replace(settings, callback=None)
     task = partial(_sums_over, settings, solved, count, batches)
     sums = source.fold(task, add, by_subject=_clusters_are_subjects(source, settings))
@@ -155,8 +155,7 @@ def _sums_over(
         if not chosen.all():
             own += deletion.changes(batch.take(~chosen), frequencies[~chosen])
     assert total is not None
-    unit = pooled.unit_information(design)
-    return ClusterSums(own, PooledSums(total, pooled_changes if has_subjects else None, unit))
+    return ClusterSums(own, PooledSums(total, pooled_changes if has_subjects else None))
 
 
 def _from_sums(
@@ -165,7 +164,7 @@ def _from_sums(
     """The covariance of `n` ratings, from the sums over all their clusters."""
     kind, bread, changes = settings.cov_type, solved.bread, sums.changes
     if sums.pooled is not None:
-        return _pooled(changes, sums.pooled, solved, n, n_clusters)
+        return _pooled(changes, sums.pooled, settings, solved, n, n_clusters)
     df = _degrees_of_freedom(n_clusters, solved.spec.n_slopes, kind)
     alone, matrix = _leverage_one(changes), _symmetric(changes.matrix)
     if kind in _JACKKNIFES:
@@ -183,7 +182,7 @@ def _from_sums(
 
 
 def _pooled(
-    own: Changes, sums: PooledSums, solved: Solved, n: float, n_clusters: float
+    own: Changes, sums: PooledSums, settings: Settings, solved: Solved, n: float, n_clusters: float
 ) -> Covariance:
     locations, strata = pooled.LocationModel(solved, n_clusters), sums.strata
     if strata.residual_df < _FEWEST_RESIDUAL_DF:
@@ -191,11 +190,13 @@ def _pooled(
         # Separation has left no replicates, so assume the worst: a subject's ratings are as one.
         return Covariance(solved.bread * n / n_clusters, df, n_clusters)
     own_matrix = _with_stand_ins(own)
-    pooling = locations.pooling(strata, own_matrix, sums.unit_information)
+    matrix, pooling = locations.pooled(strata, own_matrix)
     others = solved.bread if sums.changes is None else _with_stand_ins(sums.changes)
-    matrix = pooling.matrix + locations.beyond_locations(locations.beyond_locations(others).T)
+    matrix += locations.beyond_locations(locations.beyond_locations(others).T)
     if own_matrix.any():
         matrix += own_matrix - locations.own_part(own_matrix)
+    if sums.changes is not None:
+        matrix = pooled.unpooled_where_larger(matrix, others + own_matrix, settings.unpooled_terms)
     df = max(strata.residual_df * pooled.satterthwaite_share(strata), 1.0)
     return Covariance(_symmetric(matrix), df, n_clusters, pooling=pooling)
 

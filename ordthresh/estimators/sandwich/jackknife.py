@@ -97,6 +97,10 @@ class Deletion:
             usable &= ~solved.divergence.touches(gaps.toarray())
         self.gaps = gaps[np.flatnonzero(usable)]
         self.widths = self.gaps @ solved.params
+        if solved.mean_scale is not None:  # in the average rating's unit, whatever the coding
+            of_unit = np.zeros(self.gaps.shape)
+            of_unit[:, solved.spec.scale] = np.outer(self.widths, solved.mean_scale)
+            self.gaps = self.gaps - sparse.csr_matrix(of_unit)
 
     def changes(self, batch: Batch, frequencies: FloatArray) -> Changes:
         steps = self._steps(batch)

@@ -17,38 +17,33 @@ rho is the correlation that would make phi 1, kept between 0 and 1. It matters o
 subjects differ in m. The variance is never taken to be less than that of independent ratings.
 The stratum adds M = sum(var(u) a a') to the middle of the sandwich.
 
-GEE gives expected information, and the actual slope of a subject's u varies widely about it.
-With few subjects in a level that spreads the estimates further, which Huber's (1981) correction
-for robust regression allows for: var(u) is multiplied by K^2, with K = 1 + v / n in a level of
-n subjects, and v the mean squared relative difference of the slopes from w. That correction
-presumes the actual slopes as the information, whose own variation widens the errors. With w in
-their place it is applied twice, which in simulated trials did as well as using them.
-
 Within subjects. Directions in which the subject has a high leverage, such as a variety's own
 trend, share a second dispersion, estimated in the same way. The others keep their own scores.
 
 The locations then have the covariance L M L. The jackknife adds what comes from the spacing of
 the thresholds and any other parameters, Q (sum of d d') Q' with Q = I - L H. Subjects in levels
 that have many keep their whole d d'.
+
+Two or three arms may well differ in their variance, and there are too few of them for that to
+average out. So a term with one or two columns gets the larger of this variance and the jackknife's.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
-from ordthresh._typing import BoolArray, FloatArray
+from ordthresh._typing import BoolArray, FloatArray, IntArray
 from ordthresh.data.design import Design
 from ordthresh.data.replication import MANY_SUBJECTS
 from ordthresh.estimators.estimate import Pooling
-from ordthresh.estimators.sandwich.clusters import Batch, Clusters, Solved
+from ordthresh.estimators.sandwich.clusters import Batch, Solved
 from ordthresh.estimators.sandwich.jackknife import leverages
 from ordthresh.numerics.block_sizes import rows_per_block, spans
-from ordthresh.numerics.codes import sum_by
-from ordthresh.numerics.linalg import dense, generalised_inverse
+from ordthresh.numerics.linalg import dense, factorise, generalised_inverse
 from ordthresh.numerics.products import weighted_gram
 from ordthresh.numerics.sparse_rows import SparseRows, as_csr, used_columns
 from ordthresh.spec.directions import location_basis
@@ -96,7 +91,6 @@ class LocationModel:
         information = self.coupling @ self.basis
         self.inverse = generalised_inverse(information)  # L
         self.mean_information = self.shift @ information @ self.shift / n_subjects
-        self.slope_variation = solved.slope_variation
 
     def strata(
         self,
@@ -128,7 +122,6 @@ class LocationModel:
         # This is about 1 / n in a level of n subjects, whatever the subject's own ratings are.
         typical_leverage = np.minimum(self.mean_information * mean_variance, 1.0)
         pooled = (typical_leverage > 1 / MANY_SUBJECTS) | ~informative | pool_all
-        huber = (1 + typical_leverage * self.slope_variation) ** 4
         pair = np.array([np.ones(count), sizes - 1])
 
         if centres is not None:
@@ -137,7 +130,7 @@ class LocationModel:
         information, squares, expected, unpooled = _within_subjects(
             centred, inverse, batch.score[pooled], weight[pooled], frequencies[pooled]
         )
-        between = [weighted_gram(a, part) for part in pair * frequencies * w * huber * pooled]
+        between = [weighted_gram(a, part) for part in pair * frequencies * w * pooled]
         totals = frequencies @ u**2, pair @ (residual * w), residual @ w**2, residual.sum()
         matrices = np.zeros((4, *self.inverse.shape))
         matrices[:, own[:, None], own] = *between, information, unpooled
@@ -148,8 +141,8 @@ class LocationModel:
         """A covariance of the locations as one of all the parameters."""
         return self.basis @ (self.basis @ matrix).T
 
-    def pooling(self, sums: ErrorStrata, own: FloatArray, unit_information: FloatArray) -> Pooling:
-        """`own` is the sum of d d' over the subjects that are not pooled."""
+    def pooled(self, sums: ErrorStrata, own: FloatArray) -> tuple[FloatArray, Pooling]:
+        """L M L. `own` is the sum of d d' over the subjects that are not pooled."""
         expected, by_size = sums.expected
         excess = (sums.squares - expected) / by_size if by_size > 0 else 0.0
         weights = np.array([1.0, np.clip(excess, 0.0, 1.0)])  # 1 and rho
@@ -160,43 +153,17 @@ class LocationModel:
         middle = phi * np.tensordot(weights, sums.between, 1) + within * sums.within + sums.unpooled
         if own.any():
             middle = middle + self.coupling @ own @ self.coupling.T
-        unit = generalised_inverse(unit_information)
-        return Pooling(
-            self.in_parameters(self.inverse @ middle @ self.inverse),
-            self.in_parameters(unit),
-            float(dispersion),
-            float(sums.n_pooled),
-        )
+        pooling = Pooling(float(dispersion), float(sums.n_pooled))
+        return self.in_parameters(self.inverse @ middle @ self.inverse), pooling
 
     def own_part(self, own: FloatArray) -> FloatArray:
-        """What `Pooling.matrix` holds of a sum of d d': L H own H L."""
+        """What `pooled` holds of a sum of d d': L H own H L."""
         mapping = self.inverse @ self.coupling
         return self.in_parameters(mapping @ own @ mapping.T)
 
     def beyond_locations(self, changes: FloatArray) -> FloatArray:
         """Q times the columns: what is left of changes once the locations' own part is removed."""
         return changes - self.basis @ (self.inverse @ (self.coupling @ changes))
-
-
-def slope_variation(
-    solved: Solved, clusters: Clusters, batches_at: Callable[[FloatArray], Iterable[Batch]]
-) -> float:
-    """v, with the slopes found by moving all the thresholds a little."""
-    shift = np.zeros(solved.spec.size)
-    shift[solved.spec.thresholds] = 1.0
-
-    def score_and_information(params: FloatArray) -> FloatArray:
-        found = np.zeros((2, clusters.count))
-        for batch in map(Batch.listed_singly, batches_at(params)):
-            along = batch.jacobian @ shift[batch.parameters]
-            found[0, batch.members] = np.einsum("si,si->s", along, batch.score)
-            found[1, batch.members] = np.einsum("si,sij,sj->s", along, batch.weight, along)
-        return found
-
-    u, w = score_and_information(solved.params)
-    slopes = (u - score_and_information(solved.params + _STEP * shift)[0]) / _STEP
-    frequencies = clusters.frequencies_of(np.arange(clusters.count))
-    return float(frequencies @ (slopes - w) ** 2 / max(frequencies @ w**2, 1e-300))
 
 
 def satterthwaite_share(sums: ErrorStrata) -> float:
@@ -231,16 +198,20 @@ def expected_centres(design: Design, solved: Solved) -> sparse.csr_matrix:
     return means @ sparse.hstack([-as_csr(rows.x), strata], format="csr")
 
 
-def unit_information(design: Design) -> FloatArray:
-    """The information in the locations if every rating gave one unit: X'X of the layout."""
-    rows, n_strata = design.covariates, design.cutpoints.n_strata
-    counts = np.ones(len(design)) if design.weights is None else design.weights
-    if design.pattern is not None:
-        counts = np.bincount(design.pattern, counts, len(rows))
-    counts = counts * (design.cutpoints.possible.sum(axis=1) > 1)[rows.stratum]
-    across = -sum_by(rows.stratum, n_strata, rows.x, counts)
-    by_stratum = np.diag(np.bincount(rows.stratum, counts, n_strata))
-    return np.block([[weighted_gram(rows.x, counts), across.T], [across, by_stratum]])
+def unpooled_where_larger(
+    matrix: FloatArray, jackknife: FloatArray, terms: Iterable[IntArray]
+) -> FloatArray:
+    """The covariance, with each term's variance raised to the jackknife's wherever that is more.
+
+    The other parameters keep their regression on the term.
+    """
+    for at in terms:
+        at = at[matrix.diagonal()[at] > 0]
+        if len(at) and factorise(own := matrix[np.ix_(at, at)]) is not None:
+            ratios, axes = linalg.eigh(jackknife[np.ix_(at, at)], own)
+            moves = matrix[:, at] @ axes
+            matrix = matrix + moves * np.maximum(ratios - 1, 0.0) @ moves.T
+    return matrix
 
 
 def _within_subjects(

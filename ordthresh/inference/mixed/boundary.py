@@ -12,26 +12,41 @@ from ordthresh._messages import NotApplicable, choose
 from ordthresh._typing import BoolArray
 from ordthresh.data.random_effects import with_effects
 from ordthresh.inference import dependence
+from ordthresh.inference.mixed.integrated import for_variances
 from ordthresh.inference.mixed.mixed_fit import MixedFit
 from ordthresh.inference.mixed.ratio import boundary_p_value
 from ordthresh.inference.statistic import TestStatistic
 from ordthresh.spec.random_term import RandomTerms
 
+_KEY = "llf without random effects"  # in the cache of a fit whose levels are integrated
 _NO_DIFFERENCE = 1e-8  # in twice the log-likelihood
 
 
 def is_testable(fit: MixedFit) -> bool:
-    return fit.estimate.convergence.status == "converged"
+    return for_variances(fit).estimate.convergence.status == "converged"
 
 
 def against_independence(fit: MixedFit) -> TestStatistic:
-    return _mixture(fit, fit.estimate.llf_independent, RandomTerms(), "all variances are zero")
+    null, source = "all variances are zero", for_variances(fit)
+    if source is fit:
+        return _mixture(fit, fit.estimate.llf_independent, RandomTerms(), null)
+    kept = np.arange(source.spec.random.n_effects) >= fit.spec.random.n_effects
+    if _KEY not in source.cache:
+        source.cache[_KEY] = _llf_keeping(source, kept, "random effects")
+    return _mixture(source, source.cache[_KEY], source.spec.random.keeping(kept), null)
 
 
 def variance_test(fit: MixedFit, term: Any) -> TestStatistic:
-    dependence.require_maximum(fit, "A test of a variance", "")
+    dependence.require_maximum(source := for_variances(fit), "A test of a variance", "")
     if term is None or not (kept := ~_named_effects(fit, term)).any():
         return against_independence(fit)
+    kept = np.pad(kept, (0, source.spec.random.n_effects - len(kept)), constant_values=True)
+    llf = _llf_keeping(source, kept, f"the random effect of {term!r}")
+    null = f"the random effect of {term} has variance zero"
+    return _mixture(source, llf, source.spec.random.keeping(kept), null)
+
+
+def _llf_keeping(fit: MixedFit, kept: BoolArray, dropped: str) -> float:
     design, terms = fit.ratings("A test of one random effect").design, fit.spec.random
     # In each term, orthonormal combinations of the working columns that span the user's kept ones.
     forth = np.linalg.inv(fit.back)
@@ -42,10 +57,10 @@ def variance_test(fit: MixedFit, term: Any) -> TestStatistic:
     smaller = fit.estimator(design, spec, fit.settings, None)
     if smaller.convergence.status != "converged" or smaller.llf is None:
         raise NotApplicable(
-            f"The model without the random effect of {term!r} does not converge, so there is no "
+            f"The model without {dropped} does not converge, so there is no "
             "likelihood ratio. Fit that model to see why."
         )
-    return _mixture(fit, smaller.llf, spec.random, f"the random effect of {term} has variance zero")
+    return smaller.llf
 
 
 def _named_effects(fit: MixedFit, term: Any) -> BoolArray:

@@ -1,9 +1,9 @@
 """Whether a design leaves too few units for the large-sample tests of a mixed model.
 
-A random factor's N levels are the units of every slope that varies mostly between them, or that
-varies with a random slope. The ratings are the units of all slopes. With df of the N units left
-over, Wald's test of q such slopes would, in a balanced design with normal errors, reject with the
-probability
+A random factor's N levels are the units of every slope or occasion that varies mostly between them,
+or that varies with a random slope. The ratings are the units of all slopes. With df of the N units
+left over, Wald's test of q such slopes would, in a balanced design with normal errors, reject with
+the probability
 
     P(F(q, df) > chi-square's 5% point / q * df / N).
 
@@ -32,18 +32,20 @@ _MOSTLY = 0.5 + 1e-6  # of a column's sum of squares; an exact half does not cou
 def few_units(design: Design, spec: Specification, schema: Schema) -> dict[str, float]:
     """The random factors, or else "ratings", that have few units, with the df that are left."""
     n_slopes, n_shifts = spec.n_slopes + spec.n_nominal, spec.cutpoints.n_strata
-    if not n_slopes:
+    if not n_slopes and n_shifts == 1:
         return {}
-    largest = min(max(map(len, schema.terms(spec).values())), n_slopes)
+    largest = max(
+        min(max(map(len, schema.terms(spec).values()), default=0), n_slopes), n_shifts - 1
+    )
     found, random = {}, RandomDesign.of(design, spec.random)
     n_levels = random.n_levels if design.levels is not None else [design.subject_weights.sum()]
     for number, (factor, count) in enumerate(zip(schema.factors, n_levels, strict=True)):
         if not _are_few(count, count - n_slopes - n_shifts, largest):
             continue  # even if all the locations lay between its levels
         z = random.z[spec.random.columns_by_factor[number]]
-        n_between, of_shifts = _locations_between(design, spec, z, random.codes[number])
+        n_between = _locations_between(design, z, random.codes[number])
         df = count - n_between / len(z)
-        if n_between > of_shifts and _are_few(count, df, min(largest, n_between - of_shifts)):
+        if n_between > 1 and _are_few(count, df, min(largest, n_between - 1)):
             found[factor.name] = float(df)
     df = design.nobs - n_slopes - n_shifts
     return found or ({"ratings": df} if _are_few(design.nobs, df, largest) else {})
@@ -56,13 +58,8 @@ def _are_few(n_units: float, df: float, q: int) -> bool:
     return bool(special.fdtrc(q, df, point) > _TOLERATED_LEVEL)
 
 
-def _locations_between(
-    design: Design, spec: Specification, z: FloatArray, codes: IntArray
-) -> tuple[int, int]:
-    """In how many directions the locations lie mostly in the span of a factor's effects.
-
-    The second count is that of the thresholds' shifts alone.
-    """
+def _locations_between(design: Design, z: FloatArray, codes: IntArray) -> int:
+    """In how many directions the locations lie mostly in the span of a factor's effects."""
     x, count = location_columns(design), int(codes.max()) + 1
     weights = np.ones(len(design)) if design.weights is None else design.weights
     # Each level's columns are made orthonormal, so that the projection is a sum of squares.
@@ -77,10 +74,4 @@ def _locations_between(
     total = (x.T @ sparse.diags(weights) @ x).toarray()
     lengths = np.sqrt(total.diagonal())
     excess = (between - _MOSTLY * total) / lengths / lengths[:, None]
-    shifts = slice(spec.n_slopes, spec.n_slopes + spec.cutpoints.n_strata)
-    return _n_positive(excess), _n_positive(excess[shifts, shifts])
-
-
-def _n_positive(matrix: FloatArray) -> int:
-    """The number of directions in which a scaled quadratic form is positive beyond rounding."""
-    return int(np.count_nonzero(np.linalg.eigvalsh(matrix) > 1e-12))
+    return int(np.count_nonzero(np.linalg.eigvalsh(excess) > 1e-12))

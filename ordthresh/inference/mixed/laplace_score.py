@@ -6,9 +6,20 @@ and o for the model's own fixed parameters, Rao's statistic is
 
     e' inv(E) e,    e = g[a] - B g[o],    E = I[a, a] - B I[o, a],    B = I[a, o] inv(I[o, o]).
 
-Its degrees of freedom are the rank of E, since some further effects only repeat the model's own.
 The information is the expected one: with small counts the observed one rejects too often. The
 variances are taken as known, which can only make the statistic smaller.
+
+Where a category is all but ruled out, one rating in it would make that statistic vast. So E is
+replaced by E + M, where M gives each further effect the information of about one rating (Goeman,
+van de Geer and van Houwelingen 2006). With the eigenvalues v of E against M, the statistic then has
+
+    mean = sum(v / (1 + v)),    variance = sum((2 v^2 + v) / (1 + v)^2),
+
+with the last term that of a Poisson count, and it is scaled to the chi-square that has those.
+Where counts are large this is Rao's test, on as many df as E has rank.
+
+If the model has many small levels, the test is made where they are `integrated` out. The further
+effects that shift all thresholds alike are then counted with the model's own.
 """
 
 from __future__ import annotations
@@ -27,24 +38,30 @@ from ordthresh.estimators.mixed.laplace import LaplaceLikelihood
 from ordthresh.estimators.mixed.rating_blocks import RatingBlocks
 from ordthresh.inference import dependence
 from ordthresh.inference.fit import Fit
+from ordthresh.inference.mixed.integrated import for_variances
+from ordthresh.inference.mixed.mixed_fit import MixedFit
 from ordthresh.inference.mixed.predictor import shifted
 from ordthresh.inference.statistic import TestStatistic
 from ordthresh.numerics.block_sizes import rows_per_block, spans
-from ordthresh.numerics.linalg import factorise
+from ordthresh.numerics.codes import sum_by
+from ordthresh.numerics.linalg import generalised_inverse
 from ordthresh.spec.predictor import Predictor
 
 _MOST_EFFECTS = 3_000
 _REDUNDANT = 1e-7  # the share of an effect's information that is left beside the model's own
-_NO_INFORMATION, _IMPOSSIBLE = 1e-9, 1e-12
+_NO_INFORMATION, _IMPOSSIBLE = 1e-5, 1e-12
 
 
 def nominal_score_tests(
-    fit: Fit, design: Design, columns: FloatArray, hypotheses: Sequence[IntArray]
+    given: Fit, columns: FloatArray, hypotheses: Sequence[IntArray]
 ) -> list[TestStatistic]:
     """Test that sets of `columns` of the design's distinct rows have no nominal effects."""
-    dependence.require_maximum(fit, "A score test", "")
-    spec, estimate, width = fit.spec, fit.estimate, fit.spec.cutpoints.pooled.n_params
-    assert isinstance(estimate, MixedEstimate) and estimate.free is not None
+    dependence.require_maximum(given, "A score test", "")
+    assert isinstance(given, MixedFit)
+    fit = for_variances(given)
+    design, spec, estimate = fit.ratings("A score test").design, fit.spec, fit.estimate
+    assert estimate.free is not None
+    width = spec.cutpoints.pooled.n_params
     n_added = columns.shape[1] * width
     remedy = "Merge categories or levels, or test a smaller model."
     limits.require("Too many effects for a score test", n_added, _MOST_EFFECTS, remedy)
@@ -61,59 +78,83 @@ def nominal_score_tests(
     params, fixed = widened(estimate.params), slice(0, wider.spec.covariance.start)
     gradient = wider.evaluate(params, 1)[0].gradient
     information = _expected_information(wider, params, estimate)
-    own = factorise(information, widened(estimate.free)[fixed])
-    if own is None or gradient is None:
-        raise NotApplicable("The information of this fit is singular, so it has no score test.")
-    added = slice(spec.nominal.stop, spec.nominal.stop + n_added)
-    regression = information[added] @ own.inverse()
-    size = information.diagonal()[added]
-    scale = (size > _NO_INFORMATION) / np.sqrt(np.maximum(size, _NO_INFORMATION))
-    scores = scale * (gradient[added] - regression @ gradient[fixed])
-    left = (information[added, added] - regression @ information[:, added]) * scale * scale[:, None]
-    positions = ((chosen[:, None] * width + np.arange(width)).ravel() for chosen in hypotheses)
-    return [_test(scores[at], left[np.ix_(at, at)]) for at in positions]
+    if gradient is None:
+        raise NotApplicable("The likelihood of this fit has no gradient, so it has no score test.")
+    added, unit = slice(spec.nominal.stop, spec.nominal.stop + n_added), np.eye(fixed.stop)
+    own = unit[:, widened(estimate.free)[fixed]]
+    by_slot = spec.cutpoints.pooled.expand(np.eye(width))
+    if fit is not given:
+        shifts = np.kron(np.eye(columns.shape[1]), np.ones((width, 1)))
+        own, by_slot = np.hstack([own, unit[:, added] @ shifts]), by_slot - by_slot.mean(axis=0)
+    inverse = own @ generalised_inverse(own.T @ information @ own, _REDUNDANT) @ own.T
+    regression = information[added] @ inverse
+    scores = gradient[added] - regression @ gradient[fixed]
+    left = information[added, added] - regression @ information[:, added]
+    spread, found = _spread(design, columns), []
+    for chosen in hypotheses:
+        at = (chosen[:, None] * width + np.arange(width)).ravel()
+        one_rating = np.kron(len(chosen) * spread[np.ix_(chosen, chosen)], by_slot.T @ by_slot)
+        found.append(_test(scores[at], left[np.ix_(at, at)], one_rating))
+    return found
+
+
+def _spread(design: Design, columns: FloatArray) -> FloatArray:
+    """The covariance of the columns within occasions."""
+    stratum, count = design.covariates.stratum, design.cutpoints.n_strata
+    row = np.arange(len(design)) if design.pattern is None else design.pattern
+    shares = np.bincount(row, design.weights, len(columns)) / design.nobs
+    totals = np.maximum(np.bincount(stratum, shares, count), _IMPOSSIBLE)
+    centred = columns - (sum_by(stratum, count, columns, shares) / totals[:, None])[stratum]
+    return (centred.T * shares) @ centred
 
 
 def _expected_information(
     wider: LaplaceLikelihood, params: FloatArray, estimate: MixedEstimate
 ) -> FloatArray:
-    """J - C' inv(I + A'WA) C, from the information of the ratings given the modes.
+    """J - C' inv(I + A'WA) C, from the information of the ratings given the effects.
 
     J is that of the fixed parameters, A'WA that of the effects, and C that between them. Each is
-    averaged over the categories that a rating might have had.
+    averaged over the categories that a rating might have had, at a conditional standard deviation
+    to either side of its mode. At the mode alone, rare categories would seem too rare.
     """
     design, spec, random = wider.design, wider.spec, wider.random
     assert estimate.conditionals is not None
     loadings = random.loadings(params[spec.covariance])
     shift = np.einsum("qn,nq->n", loadings, estimate.conditionals.modes_at(random.codes))
     predictor, a = Predictor(spec, params, design.limit), random.pattern.matrix(loadings)
-    probabilities = np.concatenate(
-        [
-            predictor.cumulative(shifted(design.rows(span), shift[span])).probabilities
-            for span in spans(len(design), rows_per_block(spec.size))
-        ]
-    )
+    spread = np.sqrt(wider.shift_variances(params, random.z, random.codes))
     size = spec.covariance.start
     information, between, weights = np.zeros((size, size)), np.zeros((a.shape[1], size)), 0 * shift
-    for category, chances in enumerate(probabilities.T):
-        possible = chances > _IMPOSSIBLE
-        counts = chances * possible * (1.0 if design.weights is None else design.weights)
-        ratings = RatingBlocks(
-            replace(design, y=np.where(possible, category, design.y), weights=counts), spec
+    for moved in (shift - spread, shift + spread):
+        probabilities = np.concatenate(
+            [
+                predictor.cumulative(shifted(design.rows(span), moved[span])).probabilities
+                for span in spans(len(design), rows_per_block(spec.size))
+            ]
         )
-        latent = ratings.latent(params).shifted(shift)
-        of_parameters, mixed = ratings.second_derivatives(latent, a)
-        information, between = information + of_parameters, between + mixed
-        weights -= latent.shift_derivatives()[2]
+        for category, chances in enumerate(probabilities.T):
+            possible = chances > _IMPOSSIBLE
+            counts = chances * possible * (1.0 if design.weights is None else design.weights) / 2
+            ratings = RatingBlocks(
+                replace(design, y=np.where(possible, category, design.y), weights=counts), spec
+            )
+            latent = ratings.latent(params).shifted(moved)
+            of_parameters, mixed = ratings.second_derivatives(latent, a)
+            information, between = information + of_parameters, between + mixed
+            weights -= latent.shift_derivatives()[2]
     factor = random.pattern.factorise(loadings, weights)
     assert factor is not None  # expected information is not negative
     return information - between.T @ factor.solve(between)
 
 
-def _test(scores: FloatArray, information: FloatArray) -> TestStatistic:
-    values, vectors = np.linalg.eigh(information)
-    kept = values > _REDUNDANT
-    statistic = float(((scores @ vectors[:, kept]) ** 2 / values[kept]).sum())
-    if not kept.any():
+def _test(scores: FloatArray, information: FloatArray, one_rating: FloatArray) -> TestStatistic:
+    sizes = np.sqrt(np.maximum(one_rating.diagonal(), 1e-100))
+    values, axes = np.linalg.eigh(one_rating / sizes / sizes[:, None])
+    axes = axes[:, values > _REDUNDANT] / np.sqrt(values[values > _REDUNDANT]) / sizes[:, None]
+    values, vectors = np.linalg.eigh(axes.T @ information @ axes)
+    if not (kept := values > _NO_INFORMATION).any():
         return TestStatistic("not testable", "", 0.0, 0, np.nan)
-    return TestStatistic.chi_square("score", "", statistic, int(kept.sum()))
+    v, squares = values[kept], (scores @ axes @ vectors[:, kept]) ** 2
+    mean, variance = (v / (1 + v)).sum(), ((2 * v**2 + v) / (1 + v) ** 2).sum()
+    scale = 2 * mean / variance
+    return TestStatistic.chi_square("score", "", scale * (squares / (1 + v)).sum(), scale * mean)

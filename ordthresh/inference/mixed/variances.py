@@ -7,6 +7,7 @@ import pandas as pd
 
 from ordthresh._messages import NotApplicable
 from ordthresh._typing import FloatArray, IntArray
+from ordthresh.inference.mixed.integrated import for_variances
 from ordthresh.inference.mixed.mixed_fit import MixedFit
 from ordthresh.inference.mixed.profile import VarianceProfile
 
@@ -17,14 +18,15 @@ def variance_positions(fit: MixedFit) -> IntArray:
     return fit.spec.covariance.start + np.flatnonzero(fit.spec.random.is_variance)
 
 
-def usual_intervals(fit: MixedFit, alpha: float) -> FloatArray:
+def usual_intervals(given: MixedFit, alpha: float) -> FloatArray:
     """Wald intervals for the covariances, and for the variances on the log scale.
 
     That scale keeps the lower limit too far from zero, so a variance near zero gets its profile
     interval.
     """
+    fit = for_variances(given)
     limits, critical = fit.intervals(fit.params, fit.bse, alpha), fit.critical(alpha)
-    for at in variance_positions(fit):
+    for at in variance_positions(fit)[: given.spec.random.n_effects]:
         variance, error = fit.params[at], fit.bse[at]
         if fit.diverging[at]:
             limits[at] = 0.0, np.inf
@@ -32,7 +34,7 @@ def usual_intervals(fit: MixedFit, alpha: float) -> FloatArray:
             limits[at] = variance * np.exp(critical * error / variance * np.array([-1, 1]))
         else:
             limits[at] = _profile_if_possible(fit, at, alpha)
-    return limits[fit.spec.covariance]
+    return limits[fit.spec.covariance][: given.spec.n_covariance]
 
 
 def _profile_if_possible(fit: MixedFit, position: int, alpha: float) -> FloatArray:
@@ -62,7 +64,8 @@ def why_no_icc(fit: MixedFit) -> str:
 def intraclass_correlation(fit: MixedFit) -> float:
     if reason := why_no_icc(fit):
         raise NotApplicable(f"This model has no single intraclass correlation: {reason}.")
-    return float(_share(fit, fit.params[-1]))
+    source = for_variances(fit)
+    return float(_share(fit, source.params[source.spec.covariance.start]))
 
 
 def _share(fit: MixedFit, variance: FloatArray) -> FloatArray:
@@ -72,10 +75,13 @@ def _share(fit: MixedFit, variance: FloatArray) -> FloatArray:
 
 def components(fit: MixedFit, alpha: float) -> pd.DataFrame:
     """Variances and covariances, then standard deviations, correlations and the ICC."""
-    terms, block = fit.spec.random, fit.spec.covariance
-    names, diagonal = fit.effect_names, variance_positions(fit)
-    table = np.column_stack([fit.params[block], fit.bse[block], usual_intervals(fit, alpha)])
-    rows = dict(zip(fit.names[block], table, strict=True))
+    source, terms = for_variances(fit), fit.spec.random
+    block = slice(
+        source.spec.covariance.start, source.spec.covariance.start + fit.spec.n_covariance
+    )
+    names, diagonal = fit.effect_names, variance_positions(source)
+    table = np.column_stack([source.params[block], source.bse[block], usual_intervals(fit, alpha)])
+    rows = dict(zip(fit.names[fit.spec.covariance], table, strict=True))
     for name, (variance, error, *limits) in zip(names, table[terms.is_variance], strict=True):
         error = error / (2 * np.sqrt(variance)) if np.isfinite(error) else error
         rows[f"{name} SD"] = [np.sqrt(variance), error, *np.sqrt(limits)]
@@ -83,7 +89,7 @@ def components(fit: MixedFit, alpha: float) -> pd.DataFrame:
         if row != column:
             term = next(own for own in terms.columns if row < own.stop)
             positions = [at, diagonal[row], diagonal[column]]
-            found = _correlation(fit, positions, fit.rank(term), alpha)
+            found = _correlation(source, positions, source.rank(term), alpha)
             rows[f"{names[column]} x {names[row]} Corr"] = found
     if not why_no_icc(fit):
         variance, error = table[0, :2]

@@ -1,0 +1,218 @@
+"""A small trial's analysis: what outlives its rows, and the tests that follow from that.
+
+A contrast's statistic t is the signed root of its likelihood ratio over its design effect. Its
+interval holds the values that the same test accepts, so it excludes zero exactly if the test
+rejects.
+
+The spacing has no bearing on whether a contrast is zero, but it has on the size of one that is
+not. Let the estimate be d > 0, with the variance v from the spacing, and the critical value c. As
+in the method of Zou and Donner (2008), a limit x that lay at x0 moves out until
+
+    (x - d)^2 = (x0 - d)^2 + c^2 v s^2,    where s is x / d, kept between 0 and 1.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ordthresh._typing import BoolArray, FloatArray, IntArray
+from ordthresh.estimators.mixed.small_sample import shift_basis
+from ordthresh.estimators.small_trials.cell_curves import CellCurves, CurveSums
+from ordthresh.estimators.small_trials.design_effects import ModelVariance, SubjectVariance
+from ordthresh.estimators.small_trials.linearised import Linearised
+from ordthresh.estimators.small_trials.locations import Located, locate
+from ordthresh.estimators.small_trials.spacing import estimate_spacing
+from ordthresh.estimators.small_trials.trial import Trial, to_locations
+from ordthresh.numerics.sparse_rows import quadratic_forms
+from ordthresh.spec.specification import Specification
+
+# A cell with less of a mean's variance, beside the cell that has most, is left to the remainder.
+_NEGLIGIBLE = 1e-4
+_LEAST_RATIO = 0.25  # of observed to expected information, which Cauchy's link can make negative
+_FINER = 1e-6  # of two partitions that hold as much of a contrast, each further cell counts so much
+
+
+@dataclass(frozen=True)
+class Partition:
+    """One way to divide the ratings into cells, such as by variety.
+
+    A function c of the locations has the weights ``influence @ c`` on the cells, whose curves have
+    the curvatures `information`. `ends` is -1 or 1 for a cell with all its ratings at that end.
+    """
+
+    curves: CellCurves
+    information: FloatArray
+    influence: FloatArray
+    ends: FloatArray
+    variance: SubjectVariance | None
+
+    @classmethod
+    def of(cls, fit: Located, near: Linearised, cell: IntArray) -> Partition:
+        trial, design = fit.trial, fit.trial.design
+        weights = fit.weights + fit.ends.derivatives()[1]
+        sums = _sums_by(cell)
+        across = (sums @ trial.x.multiply(weights[:, None])).toarray()
+        if fit.mode is not None:
+            weighted = fit.mode.density.a.multiply(fit.weights[:, None]).tocsr()
+            across -= (sums @ weighted) @ fit.mode.factor.solve((weighted.T @ trial.x).toarray())
+        information = sums @ weights
+        information[information <= 0] = 1.0  # such a cell has no influence either
+        possible = design.cutpoints.possible
+        has_lower = possible.argmax(axis=1)[design.stratum] < design.y
+        has_higher = (possible.cumsum(axis=1).argmax(axis=1))[design.stratum] > design.y
+        ends = (sums @ has_lower > 0) * 1.0 - (sums @ has_higher > 0)
+        variance = None
+        if _rests_on_subjects(trial):
+            ratios = (sums @ near.observed) / np.maximum(sums @ near.weights, 1e-100)
+            variance = SubjectVariance.of(near, cell).for_curves(np.maximum(ratios, _LEAST_RATIO))
+        curves = CellCurves.of(fit, cell, information)
+        return cls(curves, information, across @ fit.covariance, ends, variance)
+
+
+@dataclass(frozen=True)
+class TrialAnalysis:
+    """`params` are those of `spec`, which has `covariance` and `of_spacing` as in `Located`."""
+
+    spec: Specification
+    params: FloatArray
+    covariance: FloatArray
+    of_spacing: FloatArray
+    variance: ModelVariance | None
+    partitions: list[Partition]
+
+    @classmethod
+    def of(cls, trial: Trial, partitions: Sequence[IntArray]) -> TrialAnalysis:
+        """`partitions` have a cell for each rating, counted from 0."""
+        spacing = estimate_spacing(trial)
+        fit, near = locate(trial, spacing), Linearised.at(trial, spacing.params)
+        variance = None if _rests_on_subjects(trial) else ModelVariance.of(near)
+        found = [Partition.of(fit, near, cell) for cell in partitions]
+        return cls(trial.spec, fit.params, fit.covariance, fit.of_spacing, variance, found)
+
+    def in_locations(self, gradients: FloatArray) -> FloatArray:
+        return (shift_basis(self.spec).T @ gradients.T).T
+
+    def partition_for(self, contrasts: FloatArray) -> int:
+        """The position of the one whose cells hold most of the variance of these contrasts."""
+        whitened = np.linalg.pinv(contrasts @ self.covariance @ contrasts.T, 1e-10, hermitian=True)
+        held = []
+        for partition in self.partitions:
+            a = contrasts @ partition.influence.T
+            share = np.vdot(whitened, (a / partition.information) @ a.T)
+            held.append(share * (1 + _FINER * a.shape[1]))
+        return int(np.argmax(held))
+
+    def single_test(self, c: FloatArray) -> RatioTests:
+        """For one contrast of the locations, as a row."""
+        gradient = c @ to_locations(self.spec)
+        family = LatentFamily(self, gradient @ self.params, gradient)
+        return RatioTests(family, sparse.identity(1, format="csr"), np.ones(1, dtype=bool))
+
+
+def score_test(trial: Trial, c: FloatArray, cell: IntArray) -> tuple[float, float]:
+    """F and its denominator's df, for the hypothesis that independent contrasts (rows) are zero.
+
+    This is the generalised score test (Boos 1992): the analysis of variance of the ratings' scores
+    under the hypothesis. Unlike their likelihood ratio, it keeps its size and its power however few
+    the ratings in a cell.
+    """
+    null = Linearised.at(trial, estimate_spacing(trial, c).params)
+    values, directions = c @ null.step, null.covariance @ c.T
+    statistic = values @ np.linalg.solve(c @ directions, values)
+    if _rests_on_subjects(trial):
+        a = (_sums_by(cell) @ trial.x.multiply(null.weights[:, None])) @ directions
+        effect, df = SubjectVariance.of(null, cell).of_all(a.T, values)
+    else:
+        effect, df = ModelVariance.of(null).of_all(c)
+    return float(statistic / len(c) / effect), df
+
+
+class LatentFamily:
+    """Linear functions of the parameters that are compared with one another, such as some means.
+
+    `values` are finite. A function whose ratings all lie at one end has that side in `ends`.
+    """
+
+    def __init__(self, analysis: TrialAnalysis, values: FloatArray, gradients: FloatArray) -> None:
+        self.analysis, self.values = analysis, values
+        self.locations = analysis.in_locations(gradients)
+        steps = np.diff(self.locations, axis=0) if len(values) > 1 else self.locations
+        self.partition = analysis.partitions[analysis.partition_for(steps)]
+        a, information = self.locations @ self.partition.influence.T, self.partition.information
+        shares = a**2 / information
+        a[shares <= _NEGLIGIBLE * shares.max(axis=1, keepdims=True)] = 0.0
+        self.on_cells, self.steps = sparse.csr_matrix(a), np.diff(a, axis=0)
+        self.held = self.locations @ analysis.covariance @ self.locations.T
+        self.remainder = self.held - (a / information) @ a.T
+        fixed = gradients[:, : len(analysis.of_spacing)]
+        self.of_spacing = fixed @ analysis.of_spacing @ fixed.T
+        # A mean rests on its own cells with weights that add up to 1.
+        at_end = np.maximum(a, 0.0) @ self.partition.ends
+        is_mean = np.isclose(np.abs(a).sum(axis=1), 1.0, atol=0.01)
+        self.ends = np.where(is_mean & (np.abs(at_end) > 0.99), np.sign(at_end), 0.0)
+
+    def tests(self, weights: sparse.csr_matrix) -> RatioTests:
+        return RatioTests(self, weights, np.abs(weights @ np.ones(len(self.values))) < 1e-9)
+
+
+class RatioTests:
+    """Weighted sums (rows) of a family's functions. An estimate is NaN if its infinities cancel."""
+
+    def __init__(
+        self, family: LatentFamily, weights: sparse.csr_matrix, are_contrasts: BoolArray
+    ) -> None:
+        self.values, a = weights @ family.values, weights @ family.on_cells
+        if (variance := family.partition.variance) is not None:
+            self._effects, self.df = variance.of_each(a, family.steps)
+        else:
+            assert family.analysis.variance is not None
+            self._effects, self.df = family.analysis.variance.of_each(weights, family.locations)
+        matrices = family.held, family.remainder, family.of_spacing
+        held, remainders, of_spacing = (
+            np.maximum(quadratic_forms(weights, m), 0.0) for m in matrices
+        )
+        # A mean is measured from the thresholds, so the spacing bears on it even at zero.
+        self.are_contrasts, self._of_spacing = are_contrasts, of_spacing * are_contrasts
+        remainders += (of_spacing - self._of_spacing) / self._effects
+        self._sums = CurveSums(family.partition.curves, a, remainders)
+        net, total = weights @ family.ends, abs(weights) @ np.abs(family.ends)
+        self._rises, self._falls = total + net > 1e-9 * total, total - net > 1e-9 * total
+        self.estimates = np.select(
+            [self._rises & self._falls, self._rises, self._falls],
+            [np.nan, np.inf, -np.inf],
+            self.values,
+        )
+        self.errors = np.where(total > 0, np.inf, np.sqrt(held * self._effects + of_spacing))
+
+    @cached_property
+    def statistics(self) -> FloatArray:
+        """t, for the hypothesis that each is zero."""
+        t = np.sign(self.values) * np.sqrt(self._sums.ratios(-self.values) / self._effects)
+        return np.where(self._rises & (t < 0) | self._falls & (t > 0), 0.0, t)
+
+    def limits(self, critical: FloatArray) -> FloatArray:
+        """Lower and upper limits."""
+        limits, ratios = [], critical**2 * self._effects
+        for side, is_open in ((-1.0, self._falls), (1.0, self._rises)):
+            d, extra = side * self.values, critical**2 * self._of_spacing  # as for an upper limit
+            reach = self._sums.reach(ratios, side)
+            limit = d + np.sqrt(reach**2 + extra * (d > 0))
+            short = d + reach < 0  # of zero, so that s lies between 0 and 1
+            d, gap = d[short], d[short] ** 2 - reach[short] ** 2
+            limit[short] = gap / (d - np.sqrt(reach[short] ** 2 + gap * extra[short] / d**2))
+            limits.append(side * np.where(is_open, np.inf, limit))
+        return np.column_stack(limits)
+
+
+def _rests_on_subjects(trial: Trial) -> bool:
+    return trial.design.subject is not None and trial.random is None
+
+
+def _sums_by(cell: IntArray) -> sparse.csr_matrix:
+    """Cells by ratings: the matrix that adds up the ratings of each cell."""
+    return sparse.csr_matrix((np.ones(len(cell)), (cell, np.arange(len(cell)))))
