@@ -141,7 +141,7 @@ class RatioComparisons(ComparedMeans):
             found = tests.limits(critical)
             if (fitted := self._small.fitted) is None:
                 return found
-            # The spacing is the least that the data allow where grades do not overlap. So the far
+            # Where grades do not overlap, the data set no upper bound on the spacing. So the far
             # limit moves out with the fit's own estimate, to infinity if that diverges.
             size, diverges = _in_limit(self.fit, weights, *(part[self.rows] for part in fitted))
             side = np.sign(tests.values) * tests.are_contrasts

@@ -144,6 +144,9 @@ class ThresholdResults(ResultChecks, ResultPlots):
         Occasions and the levels of other factors count equally, and numeric covariates are held
         at their means. A covariate with two values counts as a factor.
 
+        In a small trial, latent means are fitted with the thresholds held and compared by
+        likelihood ratios, so they are not sums of `params`; see docs/small_trials.md.
+
         Parameters
         ----------
         term : str or list of str

@@ -248,6 +248,15 @@ def test_intervals_cover_the_true_differences(pattern):
     assert np.mean([np.mean(own) for own in covered]) > 0.9
 
 
+def test_the_bound_on_a_difference_without_overlap_allows_for_repeated_ratings():
+    covered = 0
+    for seed in range(60):
+        trial = draw("two_arms", "huge", seed)
+        row = trial.analyse(trial.data).marginal_means("variety").pairwise().iloc[0]
+        covered += row["ci_lower"] <= trial.differences[0] <= row["ci_upper"]
+    assert covered >= 56
+
+
 # The table of terms in a large trial.
 
 

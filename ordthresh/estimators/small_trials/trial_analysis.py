@@ -8,7 +8,10 @@ The spacing has no bearing on whether a contrast is zero, but it has on the size
 not. Let the estimate be d > 0, with the variance v from the spacing, and the critical value c. As
 in the method of Zou and Donner (2008), a limit x that lay at x0 moves out until
 
-    (x - d)^2 = (x0 - d)^2 + c^2 v s^2,    where s is x / d, kept between 0 and 1.
+    (x - d)^2 = (x0 - d)^2 + c^2 v s,    where s is x / d, kept between 0 and 1.
+
+So that variance runs linearly from none at zero to v at the estimate. With s^2 it would be that of
+an even stretch of the scale, which is too little where a single gap between thresholds is unknown.
 """
 
 from __future__ import annotations
@@ -176,6 +179,8 @@ class RatioTests:
         held, remainders, of_spacing = (
             np.maximum(quadratic_forms(weights, m), 0.0) for m in matrices
         )
+        # The spacing was estimated as if a subject's ratings were independent.
+        of_spacing *= 1.0 if variance is None else np.maximum(self._effects, 1.0)
         # A mean is measured from the thresholds, so the spacing bears on it even at zero.
         self.are_contrasts, self._of_spacing = are_contrasts, of_spacing * are_contrasts
         remainders += (of_spacing - self._of_spacing) / self._effects
@@ -204,7 +209,8 @@ class RatioTests:
             limit = d + np.sqrt(reach**2 + extra * (d > 0))
             short = d + reach < 0  # of zero, so that s lies between 0 and 1
             d, gap = d[short], d[short] ** 2 - reach[short] ** 2
-            limit[short] = gap / (d - np.sqrt(reach[short] ** 2 + gap * extra[short] / d**2))
+            middle = d + extra[short] / (2 * d)  # of the quadratic's two roots
+            limit[short] = gap / (middle - np.sqrt(middle**2 - gap))
             limits.append(side * np.where(is_open, np.inf, limit))
         return np.column_stack(limits)
 
