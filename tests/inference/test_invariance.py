@@ -83,6 +83,13 @@ def test_no_p_value_changes_with_the_coding_the_labels_or_the_direction(name, pa
     assert_allclose(np.log(found), np.log(expected), rtol=1e-3, atol=1e-4)
 
 
+def test_the_coding_of_a_separated_term_does_not_reach_the_errors_of_another():
+    data = small_field("huge", list(MODELS).index("nominal"))
+    plain, recoded = (fitted("nominal", data, coding) for coding in (PLAIN, RECODED))
+    assert np.isinf(plain.params["variety[T.V01]"])
+    assert_allclose(plain.anova()["F"].iloc[-1], recoded.anova()["F"].iloc[-1], rtol=1e-8)
+
+
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("design", ["rated_once", "rated_repeatedly", "split_plot"])
 def test_goodness_of_fit_is_the_same_for_any_coding_and_direction(design, seed):

@@ -196,7 +196,8 @@ def _pooled(
     if own_matrix.any():
         matrix += own_matrix - locations.own_part(own_matrix)
     if sums.changes is not None:
-        matrix = pooled.unpooled_where_larger(matrix, others + own_matrix, settings.unpooled_terms)
+        jackknife = others + own_matrix
+        matrix = pooled.unpooled_where_larger(matrix, jackknife, settings.unpooled_terms, solved)
     df = max(strata.residual_df * pooled.satterthwaite_share(strata), 1.0)
     return Covariance(_symmetric(matrix), df, n_clusters, pooling=pooling)
 

@@ -199,17 +199,21 @@ def expected_centres(design: Design, solved: Solved) -> sparse.csr_matrix:
 
 
 def unpooled_where_larger(
-    matrix: FloatArray, jackknife: FloatArray, terms: Iterable[IntArray]
+    matrix: FloatArray, jackknife: FloatArray, terms: Iterable[IntArray], solved: Solved
 ) -> FloatArray:
     """The covariance, with each term's variance raised to the jackknife's wherever that is more.
 
-    The other parameters keep their regression on the term.
+    The other parameters keep their regression on the term. What diverges is left alone, since its
+    variance depends on which parameters were held.
     """
     for at in terms:
-        at = at[matrix.diagonal()[at] > 0]
-        if len(at) and factorise(own := matrix[np.ix_(at, at)]) is not None:
-            ratios, axes = linalg.eigh(jackknife[np.ix_(at, at)], own)
-            moves = matrix[:, at] @ axes
+        finite = np.eye(len(at))
+        if solved.divergence is not None and solved.divergence.unidentified[at].any():
+            finite = linalg.null_space(solved.divergence.unidentified[at].T, rcond=1e-8)
+        own, theirs = (finite.T @ whole[np.ix_(at, at)] @ finite for whole in (matrix, jackknife))
+        if own.size and factorise(own) is not None:
+            ratios, axes = linalg.eigh(theirs, own)
+            moves = matrix[:, at] @ finite @ axes
             matrix = matrix + moves * np.maximum(ratios - 1, 0.0) @ moves.T
     return matrix
 
