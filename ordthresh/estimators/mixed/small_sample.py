@@ -30,7 +30,7 @@ from ordthresh.estimators.estimate import Covariance
 from ordthresh.estimators.mixed.estimator import MixedEstimate
 from ordthresh.estimators.mixed.random_design import RandomDesign
 from ordthresh.estimators.mixed.rating_blocks import RatingBlocks
-from ordthresh.estimators.mixed.working_model import NO_INFORMATION, WorkingModel, information_axes
+from ordthresh.estimators.mixed.working_model import WorkingModel, information_axes
 from ordthresh.estimators.satterthwaite import Satterthwaite
 from ordthresh.estimators.separation import in_limit
 from ordthresh.numerics.codes import copy_numbers
@@ -56,8 +56,7 @@ def adjusted_covariance(design: Design, estimate: MixedEstimate) -> Covariance:
     spec = estimate.spec
     fitted, restricted, phi, _ = _restricted_fit(design, estimate)
     matrix, basis = phi * restricted.covariance, shift_basis(spec)
-    values, axes = information_axes(restricted)
-    errors = axes / np.sqrt(np.maximum(values, NO_INFORMATION))
+    errors = information_axes(restricted).errors
     derivatives = np.tensordot(phi * errors.T, restricted.covariance_derivatives(), 1)
 
     return replace(
@@ -142,9 +141,9 @@ def _restricted_variances(
     model: WorkingModel, root: FloatArray, scores: FloatArray
 ) -> tuple[float, FloatArray]:
     """phi and a root of G, after the step from 1 and `root`."""
-    terms, (values, axes) = model.terms, information_axes(model)
+    terms = model.terms
     score = model.by_parameter(model.rank, model.absorbed + _at_boundary(model, root, scores)) / 2
-    step = axes @ (score @ axes / np.where(values > NO_INFORMATION, values, np.inf))
+    step = information_axes(model).step(score)
     # V is linear in phi and phi G, so the step is taken in those.
     covariance = (1 + step[0]) * root @ root.T + terms.symmetric(step[1:])
     phi, roots = max(1 + step[0], 1.0), []

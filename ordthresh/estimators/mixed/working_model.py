@@ -14,6 +14,7 @@ matrix of ratings by ratings is formed: all of this follows from Z'P Z, applied 
 from __future__ import annotations
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -23,7 +24,7 @@ from ordthresh.estimators.mixed.random_design import RandomDesign
 from ordthresh.numerics.block_sizes import CACHE_CELLS
 from ordthresh.numerics.linalg import generalised_inverse
 
-NO_INFORMATION = 1e-8  # on a variance, as a share of what it would have without the locations
+_NO_INFORMATION = 1e-8  # on a variance, as a share of what it would have without the locations
 _FEWEST_PROBES = 16  # for each effect, however many levels there are
 _DEPENDENT = 1e-9  # the share of a location's information below which the others explain it
 
@@ -147,18 +148,35 @@ class WorkingModel:
         return self._root @ self._factor.solve(self._root.T @ products)
 
 
-def information_axes(model: WorkingModel) -> tuple[FloatArray, FloatArray]:
+class InformationAxes(NamedTuple):
     """Values and axes (columns) such that axes' I axes is the diagonal matrix of the values.
 
     A value near zero belongs to a stratum whose degrees of freedom the locations have used up.
     """
+
+    values: FloatArray
+    axes: FloatArray
+
+    def step(self, score: FloatArray) -> FloatArray:
+        """That of scoring, which leaves the variance of such a stratum as it is."""
+        usable = np.where(self.values > _NO_INFORMATION, self.values, np.inf)
+        return self.axes @ (score @ self.axes / usable)
+
+    @property
+    def errors(self) -> FloatArray:
+        """Columns: independent changes of the variances, each of one standard error."""
+        return self.axes / np.sqrt(np.maximum(self.values, _NO_INFORMATION))
+
+
+def information_axes(model: WorkingModel) -> InformationAxes:
+    """Those of the restricted information I on phi and the variances."""
     information, (row, column) = model.restricted_information(), model.terms.entries
     levels = np.array(model.random.n_levels)[model.terms.factor_of_column]
     sizes = np.maximum(model.traces.diagonal(), 1e-100) / np.sqrt(levels)
     units = 1 / np.sqrt(np.r_[max(model.residual_df, 1.0), sizes[row] * sizes[column]])
     scaled = information * units * units[:, None]
     # The link fixes phi, so it keeps one degree of freedom where the levels leave none within.
-    of_levels = scaled[0, 1:] @ np.linalg.pinv(scaled[1:, 1:], NO_INFORMATION) @ scaled[0, 1:]
+    of_levels = scaled[0, 1:] @ np.linalg.pinv(scaled[1:, 1:], _NO_INFORMATION) @ scaled[0, 1:]
     scaled[0, 0] = max(scaled[0, 0], of_levels + units[0] ** 2 / 2)
     values, axes = np.linalg.eigh(scaled)
-    return values, axes * units[:, None]
+    return InformationAxes(values, axes * units[:, None])

@@ -43,7 +43,7 @@ from scipy import sparse
 from ordthresh._typing import FloatArray, IntArray
 from ordthresh.data.design import rows_by_cluster
 from ordthresh.data.replication import MANY_SUBJECTS
-from ordthresh.estimators.mixed.working_model import NO_INFORMATION, WorkingModel, information_axes
+from ordthresh.estimators.mixed.working_model import WorkingModel, information_axes
 from ordthresh.estimators.satterthwaite import FEWEST_DF, Satterthwaite
 from ordthresh.estimators.small_trials.linearised import Linearised
 from ordthresh.numerics.block_sizes import rows_per_block
@@ -101,12 +101,9 @@ class ModelVariance:
             sums[columns, columns] = by_level @ by_level.T
         of_phi = squares + fit.effects @ fit.effects - df
         score = model.by_parameter(of_phi, sums - model.restricted_traces) / 2
-        (values, axes), derivatives = information_axes(model), model.covariance_derivatives()
-        step = axes @ (score @ axes / np.where(values > NO_INFORMATION, values, np.inf))
-        errors = np.tensordot(
-            (axes / np.sqrt(np.maximum(values, NO_INFORMATION))).T, derivatives, 1
-        )
-        adjusted = model.covariance + np.tensordot(step, derivatives, 1)
+        axes, derivatives = information_axes(model), model.covariance_derivatives()
+        errors = np.tensordot(axes.errors.T, derivatives, 1)
+        adjusted = model.covariance + np.tensordot(axes.step(score), derivatives, 1)
         totals = np.bincount(random.codes[int(np.argmax(random.n_levels))], fit.residuals)
         kurtosis = _kurtosis(totals, *np.ones((2, len(totals))))
         return cls(
