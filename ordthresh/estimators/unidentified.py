@@ -53,7 +53,11 @@ def fix_unidentified(
     found: list[FloatArray] = []
     direction, free_before = np.zeros(len(free)), free
     for _ in range(_ROUNDS):
-        further = maximise(solution.params, free, maxiter=min(_PROBE_ITERATIONS, maxiter))[0]
+        try:
+            further = maximise(solution.params, free, maxiter=min(_PROBE_ITERATIONS, maxiter))[0]
+        except ValueError:  # so little noise is left that the likelihood cannot be found again
+            solution = replace(solution, status="divergent")
+            break
         if _is_degenerate(further, units):
             solution = replace(further, status="divergent")
             break
