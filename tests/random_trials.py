@@ -115,8 +115,11 @@ def split_plot(rng):
 DESIGNS = {f.__name__: f for f in (rated_once, rated_repeatedly, two_arms, split_plot)}
 
 
-def draw(design, pattern, seed, grades=None):
-    """`pattern` says how the varieties differ. The scale has 4 to 9 grades unless that is given."""
+def draw(design, pattern, seed, grades=None, spread=None):
+    """`pattern` says how the varieties differ. The scale has 4 to 9 grades unless that is given.
+
+    `spread` is a function of the rows, by which the noise is multiplied.
+    """
     rng = np.random.default_rng([seed, PATTERNS.index(pattern)])
     data, analyse = DESIGNS[design](rng)
     count, end = data["variety"].max() + 1, 2.5
@@ -130,6 +133,7 @@ def draw(design, pattern, seed, grades=None):
         end = rng.uniform(4, 9)
         effects = np.linspace(-end, end, count)
     cuts = np.linspace(-end, end, (grades or rng.integers(4, 10)) - 1)
-    data["y"] = np.digitize(data.pop("noise") + effects[data["variety"]], cuts) + 1
+    noise = data.pop("noise") * (1 if spread is None else spread(data))
+    data["y"] = np.digitize(noise + effects[data["variety"]], cuts) + 1
     data["variety"] = [f"V{number:02d}" for number in data["variety"]]
     return RandomTrial(data, effects, analyse)

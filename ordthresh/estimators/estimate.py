@@ -79,6 +79,10 @@ class Convergence:
     gradient: float | None = None
     condition_number: float = float("nan")
 
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
     @classmethod
     def of(cls, solution: Solution, units: FloatArray) -> Convergence:
         condition = np.inf if solution.factor is None else solution.factor.condition_number()

@@ -1,8 +1,8 @@
 """Which tests are those of a small trial, and the object that answers for them.
 
-They are if the levels have few subjects, or if the estimates in question diverge. The method is
-that of `estimators.small_trials`, and is the same after maximum likelihood, GEE and a mixed model.
-Everything else gets Wald's test, with the fit's own covariance.
+They are if the levels have few subjects, if the scale runs away, or if the estimates in question
+diverge. The method is that of `estimators.small_trials`, and is the same after maximum likelihood,
+GEE and a mixed model. Everything else gets Wald's test, with the fit's own covariance.
 """
 
 from __future__ import annotations
@@ -19,18 +19,20 @@ from ordthresh.data.columns import Column, Labels
 from ordthresh.data.design import Design
 from ordthresh.data.ratings import Ratings
 from ordthresh.estimators.estimate import Convergence, Covariance, Estimate
-from ordthresh.estimators.mixed.small_sample import each_copy, shift_basis
-from ordthresh.estimators.small_trials.trial import NoEstimate, Trial
-from ordthresh.estimators.small_trials.trial_analysis import LatentFamily, TrialAnalysis, score_test
+from ordthresh.estimators.mixed.small_sample import each_copy
+from ordthresh.estimators.small_trials.score_tests import FRatio, score_test
+from ordthresh.estimators.small_trials.trial import NoEstimate, Null, Trial, in_locations
+from ordthresh.estimators.small_trials.trial_analysis import LatentFamily, TrialAnalysis
 from ordthresh.inference import nesting, variables
 from ordthresh.inference.fit import Fit
 from ordthresh.inference.statistic import TestStatistic
 from ordthresh.numerics.codes import quantile_groups
-from ordthresh.numerics.linalg import product_beyond_rounding
 
 _BINS = 32  # of a covariate with more values
 _MOST_CELLS = 5_000  # of the combinations of several variables; beyond, each has cells of its own
 _KEYS = {False: "small trial", True: "small trial of occasions"}  # in the fit's cache
+_RUNAWAY = "scale runs away"  # likewise
+_WIDEST_LOG_SCALE = 2.0  # a standard deviation; two ratings then typically differ 17-fold in spread
 _NO_ROWS = "these results do not hold the rows, which were removed or never collected from Dask"
 
 
@@ -39,8 +41,7 @@ class ScoreTest:
     """A joint test that outlives the rows. `signature` is the same for equivalent hypotheses."""
 
     signature: FloatArray
-    statistic: float
-    df_denom: float
+    ratio: FRatio
 
 
 @dataclass(frozen=True)
@@ -71,27 +72,36 @@ class SmallTrial:
         """Of functions that were taken from the `view`."""
         return LatentFamily(self.analysis, values, gradients)
 
-    def joint_test(self, fit: Fit, gradients: FloatArray) -> TestStatistic | None:
-        """That independent contrasts (rows) are zero. None, with a warning, if that fails."""
-        c = _in_locations(fit, gradients)
-        if len(c) == 1:  # so that two levels get the very test that their comparison gets
-            test = self.analysis.single_test(c)
+    def joint_test(self, fit: Fit, null: Null) -> TestStatistic | None:
+        """None, with a warning, if the test cannot be made."""
+        if len(null.locations) == 1 and not len(null.spacing):
+            # Two levels get the very test that their comparison gets.
+            test = self.analysis.single_test(null.locations)
             return TestStatistic.f_ratio(
                 "likelihood ratio", "", test.statistics[0] ** 2, 1, test.df[0]
             )
+        c = null.constraints(self.analysis.spec)
         irregular = np.cos(np.arange(1.0, c.shape[1] + 1) ** 2)
         signature = c.T @ np.linalg.solve(c @ c.T, c @ irregular)
         known = (t for t in self.tested if np.allclose(t.signature, signature, rtol=0, atol=1e-8))
         if (found := next(known, None)) is None:
             try:
-                trial, rows = _trial(fit, self.parallel)
-                cell = _cells(_ratings(fit), self.variables[self.analysis.partition_for(c)])[rows]
-                found = ScoreTest(signature, *score_test(trial, c, cell))
+                found = ScoreTest(signature, self._score_test(fit, null))
             except NoEstimate as reason:
                 _warn_of_wald(reason)
                 return None
             self.tested.append(found)
-        return TestStatistic.f_ratio("score", "", found.statistic, len(c), found.df_denom)
+        ratio = found.ratio
+        note = (ratio.df < len(c)) * (
+            f"The ratings say nothing about {len(c) - ratio.df} of {len(c)} constraints, which "
+            "were left out."
+        )
+        return TestStatistic.f_ratio("score", "", ratio.statistic, ratio.df, ratio.df_denom, note)
+
+    def _score_test(self, fit: Fit, null: Null) -> FRatio:
+        trial, rows = _trial(fit, self.parallel)
+        partition = self.analysis.partition_for(null.locations) if len(null.locations) else 0
+        return score_test(trial, null, _cells(_ratings(fit), self.variables[partition])[rows])
 
 
 def is_eligible(fit: Fit) -> bool:
@@ -102,27 +112,42 @@ def is_eligible(fit: Fit) -> bool:
 
 
 def is_small(fit: Fit) -> bool:
-    return is_eligible(fit) and fit.settings.few_subjects
+    return is_eligible(fit) and (fit.settings.few_subjects or _scale_runs_away(fit))
 
 
-def _in_locations(fit: Fit, gradients: FloatArray) -> FloatArray:
-    return product_beyond_rounding(shift_basis(fit.spec).T, gradients.T).T
+def _scale_runs_away(fit: Fit) -> bool:
+    """Then the locations run with it, and where the search ends depends on the coding."""
+    spec = fit.spec
+    if not spec.n_scale:
+        return False
+    if _RUNAWAY not in fit.cache:
+        found = not fit.estimate.convergence.converged or fit.diverging[spec.scale].any()
+        if fit.data is not None:
+            design = fit.data.design
+            logs = design.covariates.scale @ fit.working[spec.scale]
+            logs = logs if design.pattern is None else logs[design.pattern]
+            squares = (logs - np.average(logs, weights=design.weights)) ** 2
+            found |= np.average(squares, weights=design.weights) > _WIDEST_LOG_SCALE**2
+        fit.cache[_RUNAWAY] = bool(found)
+    return fit.cache[_RUNAWAY]
 
 
 def _concerns_occasions(fit: Fit, contrasts: FloatArray) -> bool:
     start = fit.spec.n_slopes
-    shifts = _in_locations(fit, contrasts)[:, start : start + fit.spec.cutpoints.n_strata]
+    shifts = in_locations(fit.spec, contrasts)[:, start : start + fit.spec.cutpoints.n_strata]
     return bool(np.abs(shifts).max(initial=0.0) > 1e-9 * np.abs(contrasts).max(initial=0.0))
+
+
+def applies(fit: Fit, contrasts: FloatArray, needed: bool = False) -> bool:
+    """The method is `needed` in a large trial too where Wald's test has nothing to go on."""
+    return is_small(fit) or (is_eligible(fit) and (needed or bool(fit.diverges(contrasts).any())))
 
 
 def answering(
     fit: Fit, contrasts: FloatArray, needed: bool = False, of_occasions: bool = False
 ) -> SmallTrial | None:
-    """What answers for these contrasts of the locations; None if Wald's test does.
-
-    It is `needed` in a large trial too where Wald's test has nothing to go on.
-    """
-    if not is_small(fit) and not (is_eligible(fit) and (needed or fit.diverges(contrasts).any())):
+    """What answers for these contrasts; None if Wald's test does."""
+    if not applies(fit, contrasts, needed):
         return None
     try:
         return analysis_of(fit, of_occasions or _concerns_occasions(fit, contrasts))

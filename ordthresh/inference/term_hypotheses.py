@@ -49,18 +49,19 @@ class Hypothesis:
         """That `matrix` times the user's parameters equals `values`."""
         return cls(matrix @ fit.finite_params - values, fit.to_working(matrix), n_confounded)
 
-    def is_about_locations(self, fit: Fit) -> bool:
-        """Whether it says that some linear functions of the cuts' locations are zero."""
-        located, gradients = slice(fit.spec.scale.start), self.gradients
-        if not len(self.values) or not gradients[:, located].any(axis=1).all():
-            return False
-        # With scale effects, the user's unit adds a multiple of each value to its gradient.
-        rest = gradients[:, located.stop :].copy()
-        scale = fit.schema.centring.scale
-        rest[:, : fit.spec.n_scale] -= np.outer(self.values, scale.centre @ scale.back)
-        linear = gradients[:, located] @ fit.estimate.params[located]
-        is_linear = self.averaged or np.allclose(rest, 0, atol=1e-9 * np.abs(gradients).max())
-        return is_linear and np.allclose(self.values, linear, rtol=1e-8, atol=1e-9)
+    def as_contrasts(self, fit: Fit) -> FloatArray | None:
+        """Rows that are linear in the working parameters, if it says that those are zero."""
+        spec, rows = fit.spec, self.gradients.copy()
+        # With scale effects, the user's unit adds a multiple of each location to its gradient.
+        of_locations, scale = rows[:, : spec.scale.start].any(axis=1), fit.schema.centring.scale
+        rest = rows[:, spec.scale] - np.outer(self.values, scale.centre @ scale.back)
+        rounding = 1e-9 * np.abs(rows).max(initial=0.0)
+        if not self.averaged and np.abs(rest[of_locations]).max(initial=0.0) > rounding:
+            return None
+        rows[of_locations, spec.scale] = 0.0
+        if not len(rows) or not rows.any(axis=1).all() or rows[:, spec.scale.stop :].any():
+            return None
+        return rows if np.allclose(self.values, rows @ fit.working, 1e-8, 1e-9) else None
 
     @property
     def size(self) -> int:

@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 from statsmodels.stats.multitest import multipletests
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ordthresh._messages import choose, listing, silenced, warn
 from ordthresh._typing import FloatArray
+from ordthresh.estimators.small_trials.score_tests import FRatio
+from ordthresh.estimators.small_trials.trial import Null
 from ordthresh.inference import latent_means, small_trial, variables, wald
 from ordthresh.inference.constraints import read_constraints
 from ordthresh.inference.fit import Fit, ratios
@@ -27,6 +28,8 @@ from ordthresh.inference.term_hypotheses import (
     term_hypotheses,
     tested_at_reference,
 )
+
+_NO_TEST = TestStatistic("Wald F", "", np.nan, 0, np.nan, np.nan)
 
 
 class _TermTests(WaldTestResults):
@@ -53,16 +56,39 @@ def joint_test(fit: Fit, hypothesis: Hypothesis, use_f: bool | None = None) -> T
 
     `use_f` is for Wald's test.
     """
-    values, gradients = hypothesis.values, hypothesis.gradients
-    if not hypothesis.is_about_locations(fit):
-        return wald.joint_test(fit, values, gradients, "", use_f)
-    gradients = np.where(np.arange(fit.spec.size) < fit.spec.scale.start, gradients, 0.0)
-    of_slopes = not gradients[:, fit.spec.slopes.stop :].any()
-    if of_slopes and (trial := small_trial.answering(fit, gradients)) is not None:
-        independent, note = wald.independent_constraints(fit, values, gradients)[1:]
-        if (test := trial.joint_test(fit, independent)) is not None:
-            return replace(test, note=note)
-    return wald.joint_test(fit, values, wald.in_average_unit(fit, values, gradients), "", use_f)
+    values, contrasts = hypothesis.values, hypothesis.as_contrasts(fit)
+    if contrasts is None:
+        return wald.joint_test(fit, values, hypothesis.gradients, "", use_f)
+    if test := _of_small_trial(fit, values, contrasts, needed=False):
+        return test
+    try:
+        return wald.joint_test(fit, values, wald.in_average_unit(fit, values, contrasts), "", use_f)
+    except wald.TooManyConstraints:
+        if test := _of_small_trial(fit, values, contrasts, needed=True):
+            return test
+        raise
+
+
+def _of_small_trial(
+    fit: Fit, values: FloatArray, contrasts: FloatArray, needed: bool
+) -> TestStatistic | None:
+    if contrasts[:, fit.spec.thresholds].any() or not small_trial.applies(fit, contrasts, needed):
+        return None
+    independent, note = wald.independent_constraints(fit, values, contrasts)[1:]
+    null = Null.of(fit.spec, independent)
+    if null is None or (trial := small_trial.answering(fit, contrasts, needed)) is None:
+        return None
+    test = trial.joint_test(fit, null)
+    return test and replace(test, note=f"{note} {test.note}".strip())
+
+
+def _row_of_anova(fit: Fit, name: str, hypothesis: Hypothesis) -> TestStatistic:
+    """A term that has no test does not cost the others theirs."""
+    try:
+        return _warned(name, hypothesis, joint_test(fit, hypothesis))
+    except wald.TooManyConstraints as reason:
+        warn(f"{name}: {reason}", ValueWarning)
+        return _NO_TEST
 
 
 def _of_occasions(fit: Fit, time: str) -> TestStatistic:
@@ -71,7 +97,8 @@ def _of_occasions(fit: Fit, time: str) -> TestStatistic:
     hypothesis, common = occasions_hypothesis(fit), latent_means.have_common_scale(fit, axes)
     if trial := small_trial.answering(fit, hypothesis.gradients, not common, of_occasions=True):
         shifts = occasions_hypothesis(view := trial.view(fit))
-        if len(shifts.values) and (test := trial.joint_test(view, shifts.gradients)) is not None:
+        null = Null.of_locations(view.spec, shifts.gradients)
+        if len(shifts.values) and (test := trial.joint_test(view, null)) is not None:
             return _warned(name, shifts, test)
     if common:
         gradients = wald.in_average_unit(fit, hypothesis.values, hypothesis.gradients)
@@ -81,20 +108,20 @@ def _of_occasions(fit: Fit, time: str) -> TestStatistic:
         f"marginal_means({name!r}, which='mean') can.",
         ValueWarning,
     )
-    return TestStatistic("Wald F", "", np.nan, 0, np.nan, np.nan)
+    return _NO_TEST
 
 
 def as_chi_square(test: TestStatistic) -> TestStatistic:
     """An F test as the chi-square with the same p-value, for a table that has no other columns."""
     if test.df_denom is None:
         return test
-    statistic = stats.chi2.isf(test.pvalue, test.df) if test.pvalue else test.df * test.statistic
-    return replace(test, statistic=float(statistic), df_denom=None)
+    ratio = FRatio(test.statistic, int(test.df), test.df_denom)
+    return replace(test, statistic=ratio.chi_square, df_denom=None)
 
 
 def anova(fit: Fit) -> pd.DataFrame:
     hypotheses = term_hypotheses(fit, averaged=True)
-    tests = {name: _warned(name, own, joint_test(fit, own)) for name, own in hypotheses.items()}
+    tests = {name: _row_of_anova(fit, name, own) for name, own in hypotheses.items()}
     if (time := fit.schema.time) is not None and len(fit.schema.occasions or ()) > 1:
         tests[fit.schema.title(time)] = _of_occasions(fit, time)
     rows = [
@@ -126,7 +153,8 @@ def remember(fit: Fit) -> None:
     """Make the tests of a small trial that need its rows, before those go."""
     if fit.data is None or not small_trial.is_eligible(fit):
         return
-    if small_trial.is_small(fit) or fit.divergence is not None:
+    too_many = fit.spec.size >= (fit.tally.subjects or np.inf)  # for a sandwich to test them all
+    if small_trial.is_small(fit) or too_many or fit.divergence is not None:
         with silenced():
             for task in (lambda: small_trial.analysis_of(fit, False), lambda: anova(fit)):
                 with suppress(ValueError):

@@ -16,6 +16,10 @@ from ordthresh.inference.statistic import TestStatistic
 from ordthresh.numerics.linalg import factorise, product_beyond_rounding
 
 
+class TooManyConstraints(ValueError):
+    """The covariance of some constraints is singular."""
+
+
 def joint_test(
     fit: Fit, values: FloatArray, gradients: FloatArray, null: str, use_f: bool | None = None
 ) -> TestStatistic:
@@ -41,7 +45,7 @@ def joint_test(
         return TestStatistic(name, null, np.nan, 0, np.nan, df if use_f else None, note)
     factor = factorise(gradients @ covariance.matrix @ gradients.T)
     if factor is None or factor.root.diagonal().min() < 1e-6:
-        raise ValueError(
+        raise TooManyConstraints(
             f"The covariance of the {q} constraints is singular: a sandwich cannot test more "
             "constraints than there are distinct subjects, or than a survey has df. Test fewer at "
             "once."
@@ -65,7 +69,8 @@ def in_average_unit(fit: Fit, values: FloatArray, gradients: FloatArray) -> Floa
         return gradients
     mean = schema.centring.scale.apply(schema.pruning.scale.centre[None])[0]
     moved = gradients.copy()
-    moved[:, spec.scale] = -np.outer(values, mean)
+    of_locations = gradients[:, : spec.scale.start].any(axis=1)
+    moved[of_locations, spec.scale] = -np.outer(values[of_locations], mean)
     return moved
 
 
@@ -88,7 +93,7 @@ def independent_constraints(
         return values, gradients, ""
     variances = fit.estimate.covariance.matrix.diagonal()
     # The variance of what diverges means nothing, and may be vast.
-    usable = (variances > 0) & (fit.divergence is None)
+    usable = (variances > 0) & (fit.divergence is None and fit.estimate.convergence.converged)
     sizes = np.sqrt(np.where(usable, variances, 1.0))
     lengths = np.linalg.norm(gradients * sizes, axis=1)
     scaled = (gradients * sizes / lengths[:, None]).T

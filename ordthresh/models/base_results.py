@@ -249,7 +249,7 @@ class BaseResults(DefaultErrstate, StorableResults, LikelihoodModelResults):
 
         With "CR3" the statistic is scaled and referred to an F distribution whose denominator
         degrees of freedom allow for the few subjects behind each variance. In a small trial, that
-        several combinations of the slopes are zero gets the score test of `anova`.
+        several combinations of the effects are zero gets the score test of `anova`.
 
         Parameters
         ----------
@@ -292,7 +292,7 @@ class BaseResults(DefaultErrstate, StorableResults, LikelihoodModelResults):
         the levels of a factor, and at the mean of a covariate.
 
         With few subjects in a level, or with separation, a term gets a score test, or a likelihood
-        ratio if it has one degree of freedom. Otherwise it gets Wald's test. The table's corner
+        ratio if it has a single slope. Otherwise it gets Wald's test. The table's corner
         says which, and ``attrs["statistic"]`` says so for each row.
 
         Returns

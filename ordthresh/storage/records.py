@@ -48,6 +48,7 @@ from ordthresh.estimators.mixed.marginal import Conditionals
 from ordthresh.estimators.satterthwaite import Satterthwaite
 from ordthresh.estimators.small_trials.cell_curves import CellCurves
 from ordthresh.estimators.small_trials.design_effects import ModelVariance, SubjectVariance
+from ordthresh.estimators.small_trials.score_tests import FRatio
 from ordthresh.estimators.small_trials.trial_analysis import Partition, TrialAnalysis
 from ordthresh.inference.fit import Fit
 from ordthresh.inference.mixed.mixed_fit import MixedFit
@@ -152,6 +153,7 @@ RECORDS = [
     # The analysis of a small trial
     Record("small trial", SmallTrial),
     Record("score test", ScoreTest),
+    Record("F ratio", FRatio),
     Record("trial analysis", TrialAnalysis),
     Record("partition", Partition),
     Record("cell curves", CellCurves),

@@ -33,6 +33,9 @@ MODELS = {
     "probit": ("{v} + {b}", {**BY_PLOT, "link": "probit"}),
     "adjacent": ("{v} + {b}", {**BY_PLOT, "family": "adjacent"}),
     "equidistant": ("{v} + {b} + {d}", {"groups": "plot", "thresholds": "equidistant"}),
+    "scale of varieties": ("{v} + {b} + {d}", {"scale": "{v} + x"}),
+    "nominal varieties": ("{b} + date", {"groups": "plot", "nominal": "{v}"}),
+    "mixed with both": ("{v} + (1 | plot)", {"scale": "{b}", "nominal": "date"}),
 }
 PLAIN = {"v": "variety", "b": "C(block)", "d": "C(date)"}
 RECODED = {"v": "C(variety, Helmert)", "b": "C(block, Treatment(1))", "d": "C(date, Sum)"}
@@ -64,19 +67,21 @@ def pair_matrix(result, order):
 
 
 def conclusions(result, order):
-    table = result.anova()
-    if not result.converged:  # Wald's test of a scale that runs away means nothing
-        table = table[~table.index.str.startswith("scale:")]
-    return np.r_[table["pvalue"], pair_matrix(result, order)]
+    return np.r_[result.anova()["pvalue"], pair_matrix(result, order)]
 
 
-@pytest.mark.parametrize("pattern", ["modest", "huge"])
-@pytest.mark.parametrize("name", MODELS)
-def test_no_p_value_changes_with_the_coding_the_labels_or_the_direction(name, pattern):
-    data = small_field(pattern, list(MODELS).index(name))
+# In these, maximum likelihood runs away, or the density with the scale effects has several modes.
+HARD = [("scale", "huge", 1), ("nominal", "modest", 0), ("scale of varieties", "modest", 7)]
+HARD += [("scale of varieties", "huge", seed) for seed in (0, 1, 4, 5, 15)]
+CASES = [(name, own, seed) for seed, name in enumerate(MODELS) for own in ("modest", "huge")]
+
+
+@pytest.mark.parametrize(("name", "pattern", "seed"), CASES + HARD)
+def test_no_p_value_changes_with_the_coding_the_labels_or_the_direction(name, pattern, seed):
+    data = small_field(pattern, seed)
     order = sorted(set(data["variety"]))
     expected = conclusions(fitted(name, data), order)
-    assert not np.isnan(expected[-len(order) :]).any()
+    assert not np.isnan(expected).any()
     renamed = dict(zip(order, np.roll(list("fedcba")[: len(order)], 2), strict=True))
     other = data.assign(variety=data["variety"].map(renamed), y=-data["y"])[::-1]
     found = conclusions(fitted(name, other, RECODED), list(renamed.values()))

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ordthresh._typing import FloatArray
-from ordthresh.estimators.small_trials.trial import ModalLikelihood, NoEstimate, Trial
+from ordthresh.estimators.small_trials.trial import Trial
 from ordthresh.numerics.block_sizes import rows_per_block, spans
 from ordthresh.numerics.linalg import generalised_inverse
 from ordthresh.spec.predictor import Predictor
@@ -43,10 +43,9 @@ class Linearised:
     @classmethod
     def at(cls, trial: Trial, params: FloatArray) -> Linearised:
         fixed, root = np.split(params, [trial.fixed.size])
-        likelihood, x = ModalLikelihood(trial, root), trial.x
-        if trial.random is not None and not likelihood(fixed, 2).feasible:
-            raise NoEstimate("the random effects could not be predicted")
-        mode, (_, scores, second) = likelihood.mode, likelihood.latent(fixed).shift_derivatives()
+        mode, x = trial.mode_at(params), trial.x
+        latent = trial.ratings.latent(fixed) if mode is None else mode.latent
+        _, scores, second = latent.shift_derivatives()
         shift = np.zeros(len(scores)) if mode is None else mode.density.a @ mode.u
         weights = _expected_weights(trial, fixed, shift)
         weighted = x.multiply(weights[:, None]).tocsr()

@@ -12,27 +12,38 @@ variances then solve Schall's (1991) equations, which for a normal response are 
     variance = (sum of the squared effects + s^2) / their effective degrees of freedom.
 
 s is about the standard deviation of the link's noise, and keeps the variance off zero. A random
-term counts s as one more degree of freedom, since the design may leave it none.
+term counts s as one more degree of freedom, since the design may leave it none. The variance of
+the scale effects has a bound, or a level that the effects fit exactly would lose all its noise.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
 from ordthresh._typing import FloatArray
-from ordthresh.estimators.small_trials.trial import ModalLikelihood, NoEstimate, Trial, to_locations
+from ordthresh.estimators.likelihood import Likelihood
+from ordthresh.estimators.small_trials.trial import (
+    ModalLikelihood,
+    NoEstimate,
+    Null,
+    Trial,
+    to_locations,
+)
 from ordthresh.estimators.start import plain_start, typical_units
-from ordthresh.numerics.linalg import dense, generalised_inverse
+from ordthresh.numerics.linalg import dense, factorise, generalised_inverse
 from ordthresh.numerics.newton import INFEASIBLE, Evaluation, maximize
 from ordthresh.numerics.roots import find_root
 from ordthresh.spec.tails import quartile_range
 
 _NOISE = 0.5  # s, in interquartile ranges: a little less than the noise's standard deviation
 _LOG_SCALE = 0.5  # s for scale effects
+_LARGEST_LOG_SCALE = np.log(2)  # the standard deviation of their prior
+_LEAST_CURVATURE = 0.05  # of a step that is not Newton's, as a share of that at the start
 _FEWEST_DF = 0.5  # of a prior, which may have no effects at all
 _TOL, _MAXITER = 1e-5, 100
 _TOL_OF_VARIANCES = 1e-2  # as a share of each, far below what the data can tell
@@ -53,10 +64,11 @@ class _Prior:
     form: FloatArray
     rank: int
     noise: float
+    largest: float = np.inf  # variance
 
 
-def estimate_spacing(given: Trial, null: FloatArray | None = None) -> Spacing:
-    """With `null`, under the hypothesis that these contrasts (rows) of the locations are zero."""
+def estimate_spacing(given: Trial, null: Null | None = None) -> Spacing:
+    """With `null`, under that hypothesis."""
     trial, centre = given.with_centred_scale()
     equations = _VarianceEquations(trial, null)
     try:
@@ -77,10 +89,10 @@ def estimate_spacing(given: Trial, null: FloatArray | None = None) -> Spacing:
 class _VarianceEquations:
     """Schall's equations, in the logarithms of the priors' variances and of each random term's."""
 
-    def __init__(self, trial: Trial, null: FloatArray | None) -> None:
+    def __init__(self, trial: Trial, null: Null | None) -> None:
         self.trial, self.terms = trial, trial.spec.random
         self.noise = _NOISE * quartile_range(trial.spec.link)
-        self.priors = _priors(trial, self.noise)
+        self.priors = _priors(trial, self.noise, null)
         self.likelihood = ModalLikelihood(trial, np.zeros(trial.spec.n_covariance))
         self.params = plain_start(trial.design, trial.fixed)
         self.units = typical_units(trial.design, trial.fixed)
@@ -88,14 +100,15 @@ class _VarianceEquations:
         if null is not None:
             self._constrain(null)
 
-    def _constrain(self, null: FloatArray) -> None:
-        trial, constraints = self.trial, null @ to_locations(self.trial.fixed)
-        self.free = linalg.null_space(constraints / self.units) / self.units[:, None]
-        # The start moves to the nearest point of the hypothesis, in the ratings' predictors.
-        towards = generalised_inverse(trial.gram) @ null.T
-        moves = towards @ np.linalg.solve(null @ towards, constraints @ self.params)
-        self.params -= trial.basis @ moves
-        self.priors[0] = replace(self.priors[0], rank=self.priors[0].rank - len(null))
+    def _constrain(self, null: Null) -> None:
+        trial, c = self.trial, null.locations
+        self.free = linalg.null_space(null.constraints(trial.spec) / self.units)
+        self.free /= self.units[:, None]
+        if len(c):
+            # The start moves to the nearest point of the hypothesis, in the ratings' predictors.
+            towards, values = generalised_inverse(trial.gram) @ c.T, c @ to_locations(trial.fixed)
+            moves = towards @ np.linalg.solve(c @ towards, values @ self.params)
+            self.params -= trial.basis @ moves
 
     def start(self) -> FloatArray:
         of_priors = [2 * np.log(2 * prior.noise) for prior in self.priors]
@@ -117,7 +130,8 @@ class _VarianceEquations:
         for prior, log in zip(self.priors, logs, strict=False):
             df = prior.rank - np.vdot(covariance, prior.form) * np.exp(-log)
             squares = self.params @ prior.form @ self.params
-            solved.append(np.log((squares + prior.noise**2) / max(df, _FEWEST_DF)))
+            variance = (squares + prior.noise**2) / max(df, _FEWEST_DF)
+            solved.append(np.log(min(variance, prior.largest)))
         if self.terms:
             of_terms = _of_matrix(np.log, self._variances(root, covariance))
             solved += list(of_terms[self.terms.entries])
@@ -135,6 +149,8 @@ class _VarianceEquations:
             gradient, information = point.gradient - pull, dense(point.information) + precision
             if free is not None:
                 gradient, information = gradient @ free, free.T @ information @ free
+            if factorise(information) is None:
+                information = self._uphill(information, precision)
             return Evaluation(point.value - params @ pull / 2, gradient, information)
 
         units = self.units if free is None else np.ones(free.shape[1])
@@ -146,6 +162,26 @@ class _VarianceEquations:
             return found.factor.inverse()
         self.params = start + free @ found.params
         return free @ found.factor.inverse() @ free.T
+
+    def _uphill(self, information: FloatArray, precision: FloatArray) -> FloatArray:
+        """The information with its eigenvalues made positive (Greenstadt 1967).
+
+        With scale effects the density can have several modes. The eigenvalues are relative to the
+        information at the start, so that the search reaches the same mode under every coding.
+        """
+        metric, free = self._at_start + precision, self.free
+        metric = metric if free is None else free.T @ metric @ free
+        if not np.isfinite(information).all() or factorise(metric) is None:
+            return information
+        values, axes = linalg.eigh(information, metric)
+        return metric @ axes * np.maximum(np.abs(values), _LEAST_CURVATURE) @ (metric @ axes).T
+
+    @cached_property
+    def _at_start(self) -> FloatArray:
+        design, spec = self.trial.design, self.trial.fixed
+        found = Likelihood(design, spec, gauss_newton=True)(plain_start(design, spec), 2)
+        assert found.information is not None
+        return dense(found.information)
 
     def _variances(self, root: FloatArray, of_fixed: FloatArray) -> FloatArray:
         """The right side of the equations for the random terms, where the df are a matrix too."""
@@ -167,15 +203,16 @@ class _VarianceEquations:
         return scaled @ (linalg.block_diag(*squares) * same_term + imaginary) @ scaled.T
 
 
-def _priors(trial: Trial, noise: float) -> list[_Prior]:
-    """Those of the locations, and of any nominal and scale effects."""
+def _priors(trial: Trial, noise: float, null: Null | None) -> list[_Prior]:
+    """Those of the locations, and of any nominal and scale effects, as far as `null` leaves any."""
     spec, total, pooled = trial.fixed, trial.counts.sum(), trial.spec.cutpoints.pooled
+    null = null or Null(np.zeros((0, len(trial.gram))), np.zeros((0, spec.size)))
     # The prior leaves each occasion's thresholds free, unless the occasions are effects too.
     free = np.eye(len(trial.gram))[:, spec.n_slopes : spec.n_slopes + spec.cutpoints.n_strata]
     free = free.sum(axis=1, keepdims=True) if trial.parallel else free
     across, located, count = trial.gram @ free, to_locations(spec), len(free) - free.shape[1]
     within = (trial.gram - across @ generalised_inverse(free.T @ across) @ across.T) / total
-    priors = [_Prior(count * located.T @ within @ located, count, noise)]
+    priors = [_Prior(count * located.T @ within @ located, count - len(null.locations), noise)]
     if rank := spec.n_nominal * (pooled.n_params - 1):
         by_slot, form = pooled.expand(np.eye(pooled.n_params)), np.zeros((spec.size,) * 2)
         columns, spread = (
@@ -183,12 +220,17 @@ def _priors(trial: Trial, noise: float) -> list[_Prior]:
             by_slot - by_slot.mean(axis=0),
         )
         form[spec.nominal, spec.nominal] = np.kron(columns, spread.T @ spread / len(spread))
-        priors.append(_Prior(rank * form, rank, noise))
+        priors.append(_Prior(rank * form, rank - _rank(null.spacing[:, spec.nominal]), noise))
     if spec.n_scale:
         columns, form = trial.design.rows().scale, np.zeros((spec.size,) * 2)
         form[spec.scale, spec.scale] = (columns.T * trial.counts) @ columns / total
-        priors.append(_Prior(spec.n_scale * form, spec.n_scale, _LOG_SCALE))
+        rank = spec.n_scale - _rank(null.spacing[:, spec.scale])
+        priors.append(_Prior(spec.n_scale * form, rank, _LOG_SCALE, _LARGEST_LOG_SCALE**2))
     return priors
+
+
+def _rank(rows: FloatArray) -> int:
+    return int(np.linalg.matrix_rank(rows, 1e-8)) if rows.size else 0
 
 
 def _of_matrix(function: Callable[[FloatArray], FloatArray], matrix: FloatArray) -> FloatArray:

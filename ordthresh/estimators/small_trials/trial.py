@@ -11,10 +11,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from ordthresh import _limits as limits
-from ordthresh._typing import FloatArray
+from ordthresh._typing import FloatArray, IntArray
 from ordthresh.data.design import Design
 from ordthresh.estimators.likelihood import Likelihood
 from ordthresh.estimators.mixed.joint_mode import JointDensity, Mode, NearMode
@@ -22,8 +22,11 @@ from ordthresh.estimators.mixed.latent import Latent
 from ordthresh.estimators.mixed.random_design import RandomDesign
 from ordthresh.estimators.mixed.rating_blocks import RatingBlocks
 from ordthresh.estimators.mixed.small_sample import location_columns, shift_basis
+from ordthresh.numerics.linalg import product_beyond_rounding
 from ordthresh.numerics.newton import INFEASIBLE, Evaluation
 from ordthresh.spec.specification import Specification
+
+_ROUNDING = 1e-11  # in a row of unit length
 
 
 class NoEstimate(ValueError):
@@ -95,6 +98,26 @@ class Trial:
     def independent(self) -> Likelihood:
         return Likelihood(self.design.collapsed(), self.fixed)
 
+    @property
+    def rests_on_subjects(self) -> bool:
+        """Whether subjects are rated repeatedly, with no model of how."""
+        return self.design.subject is not None and self.random is None
+
+    @property
+    def units(self) -> tuple[IntArray, FloatArray]:
+        """Each rating's unit, and each unit's copies. Units are independent given the effects."""
+        if self.design.subject is not None and self.rests_on_subjects:
+            return self.design.subject, self.design.subject_weights
+        return np.arange(len(self.design)), np.where(self.counts > 0, self.counts, 1.0)
+
+    def mode_at(self, params: FloatArray) -> Mode | None:
+        """That of the random effects, if there are any."""
+        fixed, root = np.split(params, [self.fixed.size])
+        likelihood = ModalLikelihood(self, root)
+        if self.random is not None and not likelihood(fixed, 2).feasible:
+            raise NoEstimate("the random effects could not be predicted")
+        return likelihood.mode
+
     def with_centred_scale(self) -> tuple[Trial, FloatArray]:
         """The trial whose latent unit is the scale of the average rating, and what was subtracted.
 
@@ -106,6 +129,53 @@ class Trial:
         centre = np.average(self.design.rows().scale, axis=0, weights=self.counts)
         centred = replace(rows, scale=rows.scale - centre)
         return replace(self, design=replace(self.design, covariates=centred)), centre
+
+
+@dataclass(frozen=True)
+class Null:
+    """That independent contrasts (rows) of the locations are zero, and some of the spacing.
+
+    Those of the spacing are in the fixed parameters, and no shift of the locations changes them.
+    """
+
+    locations: FloatArray
+    spacing: FloatArray
+
+    @classmethod
+    def of(cls, spec: Specification, gradients: FloatArray) -> Null | None:
+        """From independent linear functions of the effects. None if they do not divide so.
+
+        One coefficient of a nominal term does not: it is neither a shift nor free of one.
+        """
+        if not gradients[:, spec.nominal.start :].any():
+            return cls.of_locations(spec, gradients)
+        rows = linalg.qr(gradients.T, mode="economic")[0].T * gradients.any(axis=0)
+        combinations, sizes, shifts = np.linalg.svd(in_locations(spec, rows))
+        count = np.count_nonzero(sizes > _ROUNDING)
+        found = cls(shifts[:count], combinations[:, count:].T @ rows[:, : spec.scale.stop])
+        for part in (found.locations, found.spacing):
+            part[np.abs(part) < _ROUNDING] = 0.0
+        whole, rows = found.constraints(spec), rows[:, : spec.scale.stop]
+        return found if np.allclose(whole @ rows.T @ rows, whole, rtol=0, atol=1e-7) else None
+
+    @classmethod
+    def of_locations(cls, spec: Specification, gradients: FloatArray) -> Null:
+        """Whatever else the functions depend on is held."""
+        return cls(in_locations(spec, gradients), np.zeros((0, spec.scale.stop)))
+
+    def constraints(self, spec: Specification) -> FloatArray:
+        """Both kinds, in the fixed parameters."""
+        return np.vstack([self.locations @ to_locations(spec)[:, : spec.scale.stop], self.spacing])
+
+
+def in_locations(spec: Specification, gradients: FloatArray) -> FloatArray:
+    """Gradients in the parameters, as gradients in the locations."""
+    return product_beyond_rounding(shift_basis(spec).T, gradients.T).T
+
+
+def sums_by(cell: IntArray) -> sparse.csr_matrix:
+    """Cells by ratings: the matrix that adds up the ratings of each cell."""
+    return sparse.csr_matrix((np.ones(len(cell)), (cell, np.arange(len(cell)))))
 
 
 def to_locations(spec: Specification) -> FloatArray:

@@ -30,7 +30,7 @@ from ordthresh.estimators.small_trials.design_effects import ModelVariance, Subj
 from ordthresh.estimators.small_trials.linearised import Linearised
 from ordthresh.estimators.small_trials.locations import Located, locate
 from ordthresh.estimators.small_trials.spacing import estimate_spacing
-from ordthresh.estimators.small_trials.trial import Trial, to_locations
+from ordthresh.estimators.small_trials.trial import Trial, sums_by, to_locations
 from ordthresh.numerics.sparse_rows import quadratic_forms
 from ordthresh.spec.specification import Specification
 
@@ -58,7 +58,7 @@ class Partition:
     def of(cls, fit: Located, near: Linearised, cell: IntArray) -> Partition:
         trial, design = fit.trial, fit.trial.design
         weights = fit.weights + fit.ends.derivatives()[1]
-        sums = _sums_by(cell)
+        sums = sums_by(cell)
         across = (sums @ trial.x.multiply(weights[:, None])).toarray()
         if fit.mode is not None:
             weighted = fit.mode.density.a.multiply(fit.weights[:, None]).tocsr()
@@ -70,7 +70,7 @@ class Partition:
         has_higher = (possible.cumsum(axis=1).argmax(axis=1))[design.stratum] > design.y
         ends = (sums @ has_lower > 0) * 1.0 - (sums @ has_higher > 0)
         variance = None
-        if _rests_on_subjects(trial):
+        if trial.rests_on_subjects:
             ratios = (sums @ near.observed) / np.maximum(sums @ near.weights, 1e-100)
             variance = SubjectVariance.of(near, cell).for_curves(np.maximum(ratios, _LEAST_RATIO))
         curves = CellCurves.of(fit, cell, information)
@@ -93,7 +93,7 @@ class TrialAnalysis:
         """`partitions` have a cell for each rating, counted from 0."""
         spacing = estimate_spacing(trial)
         fit, near = locate(trial, spacing), Linearised.at(trial, spacing.params)
-        variance = None if _rests_on_subjects(trial) else ModelVariance.of(near)
+        variance = None if trial.rests_on_subjects else ModelVariance.of(near)
         found = [Partition.of(fit, near, cell) for cell in partitions]
         return cls(trial.spec, fit.params, fit.covariance, fit.of_spacing, variance, found)
 
@@ -115,24 +115,6 @@ class TrialAnalysis:
         gradient = c @ to_locations(self.spec)
         family = LatentFamily(self, gradient @ self.params, gradient)
         return RatioTests(family, sparse.identity(1, format="csr"), np.ones(1, dtype=bool))
-
-
-def score_test(trial: Trial, c: FloatArray, cell: IntArray) -> tuple[float, float]:
-    """F and its denominator's df, for the hypothesis that independent contrasts (rows) are zero.
-
-    This is the generalised score test (Boos 1992): the analysis of variance of the ratings' scores
-    under the hypothesis. Unlike their likelihood ratio, it keeps its size and its power however few
-    the ratings in a cell.
-    """
-    null = Linearised.at(trial, estimate_spacing(trial, c).params)
-    values, directions = c @ null.step, null.covariance @ c.T
-    statistic = values @ np.linalg.solve(c @ directions, values)
-    if _rests_on_subjects(trial):
-        a = (_sums_by(cell) @ trial.x.multiply(null.weights[:, None])) @ directions
-        effect, df = SubjectVariance.of(null, cell).of_all(a.T, values)
-    else:
-        effect, df = ModelVariance.of(null).of_all(c)
-    return float(statistic / len(c) / effect), df
 
 
 class LatentFamily:
@@ -213,12 +195,3 @@ class RatioTests:
             limit[short] = gap / (middle - np.sqrt(middle**2 - gap))
             limits.append(side * np.where(is_open, np.inf, limit))
         return np.column_stack(limits)
-
-
-def _rests_on_subjects(trial: Trial) -> bool:
-    return trial.design.subject is not None and trial.random is None
-
-
-def _sums_by(cell: IntArray) -> sparse.csr_matrix:
-    """Cells by ratings: the matrix that adds up the ratings of each cell."""
-    return sparse.csr_matrix((np.ones(len(cell)), (cell, np.arange(len(cell)))))

@@ -1,0 +1,82 @@
+"""Generalised score tests (Boos 1992): analyses of variance of the scores under a hypothesis.
+
+Unlike a likelihood ratio or Wald's statistic, they keep their size and their power however few the
+ratings in a cell, and need no estimate of the effects that they test.
+
+A hypothesis about a nominal term says two things: that the term leaves the spacing alone, and that
+it then shifts nothing either. The two tests are independent in large samples, but may rest on
+different units. So each is made on its own, and the chi-squares with their p-values are added
+(Lancaster 1961).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special, stats
+
+from ordthresh._typing import IntArray
+from ordthresh.estimators.small_trials.design_effects import ModelVariance, SubjectVariance
+from ordthresh.estimators.small_trials.linearised import Linearised
+from ordthresh.estimators.small_trials.spacing import estimate_spacing
+from ordthresh.estimators.small_trials.spacing_scores import SpacingScores
+from ordthresh.estimators.small_trials.trial import Null, Trial, sums_by
+
+
+@dataclass(frozen=True)
+class FRatio:
+    statistic: float
+    df: int
+    df_denom: float
+
+    @property
+    def chi_square(self) -> float:
+        """The one with the same p-value, unless that is too small to be a number."""
+        pvalue = stats.f.sf(self.statistic, self.df, self.df_denom)
+        return float(stats.chi2.isf(pvalue, self.df)) if pvalue else self.df * self.statistic
+
+    @classmethod
+    def like(cls, chi_square: float, df: int, df_denom: float) -> FRatio:
+        """The one with the p-value of a chi-square."""
+        share = special.betaincinv(df_denom / 2, df / 2, stats.chi2.sf(chi_square, df))
+        statistic = df_denom / df * (1 - share) / share if share > 1e-300 else chi_square / df
+        return cls(float(statistic), df, df_denom)
+
+
+def score_test(trial: Trial, null: Null, cell: IntArray) -> FRatio:
+    """`cell` has each rating's, in the partition that holds the contrasts of the locations."""
+    parts = [_of_locations(trial, null, cell)] if len(null.locations) else []
+    if len(null.spacing) and (of_spacing := _of_spacing(trial, null)).df:
+        parts.append(of_spacing)
+    if len(parts) < 2:
+        return parts[0] if parts else FRatio(np.nan, 0, np.nan)
+    total, df = sum(part.chi_square for part in parts), sum(part.df for part in parts)
+    return FRatio.like(total, df, min(part.df_denom for part in parts))
+
+
+def _of_locations(trial: Trial, null: Null, cell: IntArray) -> FRatio:
+    near, c = Linearised.at(trial, estimate_spacing(trial, null).params), null.locations
+    values, directions = c @ near.step, near.covariance @ c.T
+    statistic = values @ np.linalg.solve(c @ directions, values)
+    if trial.rests_on_subjects:
+        a = (sums_by(cell) @ trial.x.multiply(near.weights[:, None])) @ directions
+        effect, df = SubjectVariance.of(near, cell).of_all(a.T, values)
+    else:
+        effect, df = ModelVariance.of(near).of_all(c)
+    return FRatio(float(statistic / len(c) / effect), len(c), df)
+
+
+def _of_spacing(trial: Trial, null: Null) -> FRatio:
+    """With the locations free. The scores must be large for the model and for the units alike.
+
+    The units' dispersion alone would be too small where grades are rare: nearly all of a score's
+    variance then comes from ratings that have not happened.
+    """
+    params = estimate_spacing(trial, replace(null, locations=null.locations[:0])).params
+    scores = SpacingScores.at(trial, params, null.spacing)
+    if not scores.rank:
+        return FRatio(np.nan, 0, np.nan)
+    by_model = FRatio.like(scores.statistic, scores.rank, scores.df)
+    by_units = scores.statistic / scores.rank / max(scores.design_effect, 1e-100)
+    return replace(by_model, statistic=min(by_model.statistic, by_units))
