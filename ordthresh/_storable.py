@@ -1,4 +1,4 @@
-"""What makes a model, a result or a link pickle in the format of `ordthresh.storage`.
+"""What makes a model, a result, a table or a link pickle in the format of `ordthresh.storage`.
 
 That package knows every class, so it cannot be imported from here. It hands itself over instead.
 """
@@ -20,8 +20,8 @@ class Storable:
         return Storable._storage.restore, (Storable._storage.state_of(self),)
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
-        # Only the first release pickled an object's attributes as they were.
-        Storable._storage.first_release.upgrade(self, attributes)
+        # Only earlier releases pickled an object's attributes as they were.
+        Storable._storage.upgrade(self, attributes)
 
     def __copy__(self: Self) -> Self:
         other = object.__new__(type(self))

@@ -49,6 +49,15 @@ class NewData:
         whole[self.complete] = values
         return whole
 
+    def label(self, values: FloatArray, columns: Sequence[Any] | None = None) -> Any:
+        """Values for the complete rows, in the shape and with the index of the user's."""
+        values = self.spread(values)
+        if self.index is None:
+            return values
+        if columns is None:
+            return pd.Series(values, index=self.index)
+        return pd.DataFrame(values, index=self.index, columns=pd.Index(list(columns)))
+
 
 def read(schema: Schema, data: Any, roles: Collection[str], given: Mapping[str, Any]) -> NewData:
     """Read the model's variables and the columns of these `roles`.

@@ -32,15 +32,22 @@ class Encoded:
 
     `gap` says how far each row is from the linear relations by which columns were dropped (see
     `Aliasing.gap`). A row, or an average of rows, is estimable if no entry is above 1 in size.
+    A row is not estimable either if separation leaves its prediction `unsettled`.
     """
 
     raw: Covariates
     working: Covariates
     gap: FloatArray
+    unsettled: BoolArray | None = None
 
     @property
     def estimable(self) -> BoolArray:
-        return (np.abs(self.gap) <= 1).all(axis=1)
+        in_span = (np.abs(self.gap) <= 1).all(axis=1)
+        return in_span if self.unsettled is None else in_span & ~self.unsettled
+
+    def take(self, index: slice) -> Encoded:
+        unsettled = None if self.unsettled is None else self.unsettled[index]
+        return Encoded(self.raw.take(index), self.working.take(index), self.gap[index], unsettled)
 
 
 @dataclass(frozen=True)

@@ -76,7 +76,7 @@ class ComparedMeans(ABC):
     def __init__(self, means: Means, group: int, outcome: int) -> None:
         self.rows, self.outcome = means.rows_of(group), outcome
         self.fit, self.gap = means.estimates.fit, means.gap[self.rows]
-        self.values = means.values[self.rows, outcome]
+        self.values, self.lacking = means.values[self.rows, outcome], means.lacking[self.rows]
         self.shown = means.estimates.values[self.rows, outcome]
 
     @abstractmethod
@@ -118,7 +118,7 @@ class ComparedMeans(ABC):
         return Differences(values, errors, z, None, family.p_values(), limits)
 
     def _estimable(self, weights: Weights) -> BoolArray:
-        estimable, largest = np.ones(weights.shape[0], dtype=bool), abs(weights).max(axis=1)
+        estimable, largest = abs(weights) @ self.lacking == 0, abs(weights).max(axis=1)
         for gap in self.gap.T[np.abs(self.gap).max(axis=0, initial=0.0) > 0.5]:
             estimable &= np.abs(weights @ gap) <= largest.toarray()[:, 0]
         return estimable

@@ -33,7 +33,6 @@ from ordthresh.inference.probabilities import (
     blocks,
     outcome_labels,
     standard_errors,
-    take,
     weighted_sums,
 )
 from ordthresh.numerics.block_sizes import rows_per_block, spans
@@ -124,7 +123,7 @@ class Estimates:
 
 
 @dataclass(frozen=True)
-class _DistributionFunction:
+class DistributionFunction:
     """P(Y <= j) in each of some rows or, given their `weights`, averaged over them."""
 
     fit: Fit
@@ -155,7 +154,7 @@ class _DistributionFunction:
         cuts, totals = np.broadcast_to(cuts, (count, cuts.shape[1])), list[FloatArray]()
         single = quantiles.has_single_cuts(predictor)
         for run in self._blocks() if single else blocks(self.fit.spec, count):
-            found = quantiles.at_cuts(predictor, take(self.rows, run), cuts[run])
+            found = quantiles.at_cuts(predictor, self.rows.take(run), cuts[run])
             if self.weights is None:
                 yield found
             else:
@@ -165,21 +164,35 @@ class _DistributionFunction:
             yield Probabilities(*totals)
 
 
+@dataclass(frozen=True)
 class Quantiles:
     """Predicted quantiles, rows by levels, with the members that `Estimates` has.
 
     The standard error is Woodruff's: the length of the 95% interval over twice the critical value.
     """
 
+    distribution: DistributionFunction
+    levels: FloatArray
+    categories: IntArray
+
     which = "quantile"
 
-    def __init__(self, distribution: _DistributionFunction, levels: FloatArray) -> None:
-        self.fit, self._distribution, self._levels = distribution.fit, distribution, levels
-        self._categories = quantiles.categories_at(distribution.everywhere(), levels)
-        estimable = distribution.rows.estimable
-        self._known = estimable if distribution.weights is None else estimable.all(keepdims=True)
-        self._limits: dict[float, FloatArray] = {}
-        self.values = self._scores(self._categories)
+    @classmethod
+    def of(cls, distribution: DistributionFunction, levels: FloatArray) -> Quantiles:
+        return cls(distribution, levels, quantiles.categories_at(distribution.everywhere(), levels))
+
+    @property
+    def fit(self) -> Fit:
+        return self.distribution.fit
+
+    @cached_property
+    def values(self) -> FloatArray:
+        return self._scores(self.categories)
+
+    @cached_property
+    def _limits(self) -> dict[float, FloatArray]:
+        """Those that have been found, by alpha."""
+        return {}
 
     @cached_property
     def errors(self) -> FloatArray:
@@ -187,34 +200,45 @@ class Quantiles:
 
     def limits(self, alpha: float) -> FloatArray:
         def reaches(side: int, cuts: IntArray) -> BoolArray:
-            band = 1 - self._distribution.exceedance(cuts).limits(alpha)[..., side]
-            return band >= self._levels - quantiles.TIE
+            band = 1 - self.distribution.exceedance(cuts).limits(alpha)[..., side]
+            return band >= self.levels - quantiles.TIE
 
         self.fit.critical(alpha)  # checks it
         if alpha not in self._limits:
-            own, last = self._categories, len(self.fit.schema.categories) - 1
+            own, last = self.categories, len(self.fit.schema.categories) - 1
             low = quantiles.first_true(partial(reaches, 0), np.zeros_like(own), own)
             high = quantiles.first_true(partial(reaches, 1), own, np.full_like(own, last))
             self._limits[alpha] = np.sort(np.stack([self._scores(low), self._scores(high)], -1))
         return self._limits[alpha].copy()
 
     def _scores(self, categories: IntArray) -> FloatArray:
-        return np.where(self._known[:, None], self.fit.schema.scores[categories], np.nan)
+        known = self.distribution.rows.estimable
+        known = known if self.distribution.weights is None else known.all(keepdims=True)
+        return np.where(known[:, None], self.fit.schema.scores[categories], np.nan)
 
 
 @dataclass(frozen=True)
 class Predicted:
-    """Estimates for the complete rows of `at`, or their average over `n_averaged` rows."""
+    """Estimates for the complete rows of `data`, or their average over `n_averaged` rows.
+
+    `options` are those of the `Target`.
+    """
 
     estimates: Estimates | Quantiles
-    at: predictions.Target
+    data: NewData
+    options: Mapping[str, Any]
     n_averaged: int | None = None
+
+    @classmethod
+    def at(cls, target: predictions.Target, estimates: Estimates | Quantiles) -> Predicted:
+        """The rows' columns are not needed again."""
+        return cls(estimates, replace(target.data, table={}), target.options)
 
     @property
     def outcomes(self) -> tuple[str, list[Any] | None]:
         """What the columns stand for, and their labels; None if there is only the one."""
         schema, which = self.estimates.fit.schema, self.estimates.which
-        if (points := quantiles.read_points(schema, which, self.at.options)) is not None:
+        if (points := quantiles.read_points(schema, which, self.options)) is not None:
             return quantiles.OPTIONS[which], points.labels
         return "category", outcome_labels(schema, which)
 
@@ -244,27 +268,27 @@ def predicted(fit: Fit, exog: Any, which: str, given: Mapping[str, Any]) -> Pred
     estimates = _averaged(fit, at, which, weights / weights.sum())
     index = None if at.data.index is None else pd.Index(["average"])
     one_row = NewData({}, np.ones(1, dtype=bool), index)
-    return Predicted(estimates, replace(at, data=one_row), len(weights))
+    return Predicted(estimates, one_row, at.options, len(weights))
 
 
 def predicted_at(fit: Fit, at: predictions.Target, which: str) -> Predicted:
     if (points := quantiles.read_points(fit.schema, which, at.options)) is not None:
-        return Predicted(_at_points(_DistributionFunction(fit, at.rows, None), which, points), at)
-    runs = [take(at.rows, block) for block in blocks(fit.spec, len(at.rows.raw))]
+        return Predicted.at(at, _at_points(DistributionFunction(fit, at.rows, None), which, points))
+    runs = [at.rows.take(block) for block in blocks(fit.spec, len(at.rows.raw))]
     if which == "linear":
         values = predictions.linear_predictor(fit, at.rows)
         found = Estimates.joined([_linear_errors(fit, rows) for rows in runs])
-        return Predicted(replace(found, values=values[:, None]), at)
+        return Predicted.at(at, replace(found, values=values[:, None]))
     parts, crossed = zip(*(_in_rows(fit, which, rows) for rows in runs), strict=True)
     predictions.warn_of_rows(np.concatenate(crossed), at.rows.estimable)
-    return Predicted(Estimates.joined(parts), at)
+    return Predicted.at(at, Estimates.joined(parts))
 
 
 def _at_points(
-    distribution: _DistributionFunction, which: str, points: quantiles.Points
+    distribution: DistributionFunction, which: str, points: quantiles.Points
 ) -> Estimates | Quantiles:
     if which == "quantile":
-        return Quantiles(distribution, points.numbers)
+        return Quantiles.of(distribution, points.numbers)
     distribution.everywhere()  # for its warnings
     return distribution.exceedance(points.numbers[None])
 
@@ -275,7 +299,7 @@ def _averaged(
     """The prediction for a row drawn with these weights. The covariates are taken as fixed."""
     rows = at.rows
     if (points := quantiles.read_points(fit.schema, which, at.options)) is not None:
-        return _at_points(_DistributionFunction(fit, rows, weights), which, points)
+        return _at_points(DistributionFunction(fit, rows, weights), which, points)
     if which == "linear":
         gradient = np.zeros((1, fit.spec.size))
         gradient[:, fit.spec.slopes] = weights @ rows.raw.x
@@ -284,9 +308,9 @@ def _averaged(
         predictions.warn_of_rows(np.zeros(0, dtype=bool), rows.estimable)
         found = Estimates.linear(fit, fit.limit_of(np.array([value]), gradient), gradient, which)
         return found.without(~rows.estimable.all(keepdims=True))
-    sums = weighted_sums(fit, partial(take, rows), np.zeros(len(weights), dtype=np.intp), weights)
+    sums = weighted_sums(fit, rows.take, np.zeros(len(weights), dtype=np.intp), weights)
     if sums.crossed.any() or sums.unestimable.any():
-        _DistributionFunction(fit, rows, weights).everywhere()  # for its warnings
+        DistributionFunction(fit, rows, weights).everywhere()  # for its warnings
     return Estimates.of(fit, which, sums)
 
 

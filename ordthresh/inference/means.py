@@ -14,14 +14,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ordthresh import _limits as limits
 from ordthresh._messages import choose, listing, show, suggestion, warn
 from ordthresh._typing import BoolArray, FloatArray, IntArray
 from ordthresh.data.columns import Column, text
-from ordthresh.estimators.small_trials.trial_analysis import LatentFamily, RatioTests
+from ordthresh.estimators.small_trials.trial_analysis import LatentFamily
 from ordthresh.inference import latent_means, nesting, probabilities, small_trial, variables
 from ordthresh.inference.fit import Fit
 from ordthresh.inference.grid import Grid
@@ -64,13 +63,13 @@ class TrialMeans:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _TrialEstimates(Estimates):
+class TrialEstimates(Estimates):
     """Their intervals are those of the likelihood ratio."""
 
-    tests: list[RatioTests]
+    families: list[LatentFamily]
 
     def limits(self, alpha: float) -> FloatArray:
-        found = [t.limits(self.fit.critical(alpha, t.df)) for t in self.tests]
+        found = [own.each.limits(self.fit.critical(alpha, own.each.df)) for own in self.families]
         return np.where(np.isnan(self.values), np.nan, np.concatenate(found))[:, None]
 
 
@@ -81,9 +80,11 @@ class Means:
     `values` and `gradients` are finite even where `estimates` are infinite or not estimable,
     because a difference of two such means can still be. `gap` measures how much a mean depends on
     columns that were dropped as collinear. A mean or a difference is estimable if its gap is
-    nowhere above 1 in size. `compared` and `within` have the values of the variables of `term`
-    and `by`, and `chosen` those that `at` gave. With `small`, latent means are not the fit's own.
-    Where they are, those that are `held` test the contrasts that diverge.
+    nowhere above 1 in size, and it involves no mean that is `lacking` for another reason.
+
+    `compared` and `within` have the values of the variables of `term` and `by`, and `chosen` those
+    that `at` gave. With `small`, latent means are not the fit's own. Where they are, those that are
+    `held` test the contrasts that diverge.
     """
 
     term: Levels
@@ -92,6 +93,7 @@ class Means:
     values: FloatArray  # rows by outcomes
     gradients: FloatArray
     gap: FloatArray
+    lacking: BoolArray
     notes: list[str]
     compared: Mapping[str, Column]
     within: Mapping[str, Column]
@@ -105,7 +107,7 @@ class Means:
 
     @property
     def estimable(self) -> BoolArray:
-        return (np.abs(self.gap) <= 1).all(axis=1)
+        return (np.abs(self.gap) <= 1).all(axis=1) & ~self.lacking
 
 
 def marginal_means(fit: Fit, term: Any, by: Any, which: str, at: Any) -> Means:
@@ -177,9 +179,8 @@ def _of_small_trial(fitted: Means) -> Means | None:
         return None
     held = means_at(trial.view(fit), fitted.compared, fitted.within, fitted.chosen, "latent")
     families = [trial.family(held.values[rows, 0], held.gradients[rows, 0]) for rows in groups]
-    tests = [own.tests(sparse.identity(len(own.values), format="csr")) for own in families]
-    values, errors = np.hstack([[own.estimates, own.errors] for own in tests])[..., None]
-    estimates = _TrialEstimates(fit, "latent", values, errors, tests=tests)
+    values, errors = np.hstack([[f.each.estimates, f.each.errors] for f in families])[..., None]
+    estimates = TrialEstimates(fit, "latent", values, errors, families=families)
     note = (
         "These means are not sums of params, which few subjects stretch and separation makes "
         "infinite. They are fitted with the thresholds held at estimates for which the effects "
@@ -282,11 +283,6 @@ def _nesting_in_words(grid: Grid, compared: list[str]) -> list[str]:
     return notes
 
 
-def each_apart(lacking: BoolArray) -> FloatArray:
-    """A column of `gap` that makes these means, and every difference with one, not estimable."""
-    return np.where(lacking, 2.0 * (1 + np.arange(len(lacking))), 0.0)[:, None]
-
-
 def _bounded(
     fit: Fit,
     axes: dict[str, Column],
@@ -294,7 +290,7 @@ def _bounded(
     compared: list[str],
     notes: list[str],
     which: str,
-) -> tuple[Estimates, FloatArray, FloatArray, FloatArray]:
+) -> tuple[Estimates, FloatArray, FloatArray, FloatArray, BoolArray]:
     """Means of probabilities or scores. They are not linear, so they take the whole grid."""
     grid = Grid(fit, axes, by, compared)
     notes += _nesting_in_words(grid, compared)
@@ -315,13 +311,13 @@ def _bounded(
             "errors take them as known."
         )
     # An effect that cannot be estimated does not cancel from a difference of probabilities.
-    gap = each_apart(found.unestimable != 0)
-    return estimates, found.values(fit.schema, which), found.gradients(fit.schema, which), gap
+    values, gradients = found.values(fit.schema, which), found.gradients(fit.schema, which)
+    return estimates, values, gradients, np.zeros((len(values), 0)), found.unestimable != 0
 
 
 def _latent(
     fit: Fit, axes: dict[str, Column], by: list[str], compared: list[str], notes: list[str]
-) -> tuple[Estimates, FloatArray, FloatArray, FloatArray]:
+) -> tuple[Estimates, FloatArray, FloatArray, FloatArray, BoolArray]:
     schema = fit.schema
     shares, remarks = latent_means.threshold_shares(fit, axes)
     if schema.time not in (*by, *compared):
@@ -334,8 +330,7 @@ def _latent(
             "show; which='cumprob' does."
         )
     found = latent_means.average(grid, shares)
-    values, gradients = found.values, found.gradients
-    gap = np.hstack([found.gap, each_apart(~found.defined)])
+    values, gradients, lacking = found.values, found.gradients, ~found.defined
     estimates = Estimates.linear(fit, fit.limit_of(values, gradients), gradients, "latent")
-    estimates = estimates.without((np.abs(gap) > 1).any(axis=1))
-    return estimates, values[:, None], gradients[:, None], gap
+    estimates = estimates.without((np.abs(found.gap) > 1).any(axis=1) | lacking)
+    return estimates, values[:, None], gradients[:, None], found.gap, lacking

@@ -105,8 +105,7 @@ class LabelledParameters(ABC):
         rows = self.schema.encode(table, n_rows)
         if self.divergence is None:
             return rows
-        unsettled = 2.0 * self.divergence.unsettled(self.spec, rows.working)  # a gap above 1
-        return replace(rows, gap=np.column_stack([rows.gap, unsettled]))
+        return replace(rows, unsettled=self.divergence.unsettled(self.spec, rows.working))
 
     def affected(self, directions: FloatArray) -> BoolArray:
         """Which of the user's parameters move along these working directions (columns)."""

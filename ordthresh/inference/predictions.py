@@ -38,15 +38,6 @@ class Target:
     rows: Encoded
     options: Mapping[str, Any] = field(default_factory=dict)
 
-    def label(self, values: FloatArray, columns: Sequence[Any] | None = None) -> Any:
-        """Values for the encoded rows, in the shape and with the index of the user's."""
-        values = self.data.spread(values)
-        if self.data.index is None:
-            return values
-        if columns is None:
-            return pd.Series(values, index=self.data.index)
-        return pd.DataFrame(values, index=self.data.index, columns=pd.Index(list(columns)))
-
 
 def target(
     fit: LabelledParameters,
@@ -89,7 +80,7 @@ def predict(
     quantiles.read_points(fit.schema, which, given)
     at = target(fit, exog, given, ("offset",) if which == "linear" else ("time", "offset"))
     if which == "linear":
-        return at.label(linear_predictor(fit, at.rows))
+        return at.data.label(linear_predictor(fit, at.rows))
     return predict_at(fit.schema, at, which, predictor or fit.predictor)
 
 
@@ -103,13 +94,13 @@ def predict_at(schema: Schema, at: Target, which: str, predictor: Predictor) -> 
         else:
             values = quantiles.exceedance(found.above, points.numbers)
         values[~estimable] = np.nan
-        return at.label(values if points.labels else values[:, 0], points.labels)
+        return at.data.label(values if points.labels else values[:, 0], points.labels)
     values = found.below if which == "cumprob" else found.probabilities
     values[~estimable] = np.nan
     if which == "mean":
-        return at.label(values @ schema.scores)
+        return at.data.label(values @ schema.scores)
     if which != "class":
-        return at.label(values, schema.categories[: values.shape[1]])
+        return at.data.label(values, schema.categories[: values.shape[1]])
     codes = at.data.spread(np.where(estimable, values.argmax(axis=1), np.nan))
     codes = np.nan_to_num(codes, nan=-1).astype(int)
     classes = pd.Categorical.from_codes(codes, pd.Index(list(schema.categories)), ordered=True)

@@ -95,10 +95,6 @@ def _runs(n_rows: int, width: int) -> Iterator[slice]:
     return (slice(at, min(at + step, n_rows)) for at in range(0, max(n_rows, 1), step))
 
 
-def take(rows: Encoded, index: slice) -> Encoded:
-    return Encoded(rows.raw.take(index), rows.working.take(index), rows.gap[index])
-
-
 def add_by_group(
     totals: list[FloatArray],
     count: int,

@@ -7,9 +7,11 @@ from dataclasses import dataclass
 import pandas as pd
 from scipy import stats
 
+from ordthresh._storable import Storable
+
 
 @dataclass(frozen=True, repr=False)
-class TestStatistic:
+class TestStatistic(Storable):
     """A test statistic with its null hypothesis.
 
     Attributes

@@ -14,6 +14,7 @@ from statsmodels.stats.multitest import multipletests
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ordthresh._messages import choose, listing, silenced, warn
+from ordthresh._storable import Storable
 from ordthresh._typing import FloatArray
 from ordthresh.estimators.small_trials.score_tests import FRatio
 from ordthresh.estimators.small_trials.trial import Null
@@ -32,11 +33,14 @@ from ordthresh.inference.term_hypotheses import (
 _NO_TEST = TestStatistic("Wald F", "", np.nan, 0, np.nan, np.nan)
 
 
-class _TermTests(WaldTestResults):
+class TermTests(Storable, WaldTestResults):
     """Prints which statistic it holds if not Wald's, and a caution about interactions."""
 
-    inner: list[str]
     dframe = None  # statsmodels' cache of the table, which a pickle from before 0.15 lacks
+
+    def __init__(self, table: pd.DataFrame, distribution: str, inner: list[str]) -> None:
+        super().__init__(None, distribution, None, table=table)
+        self.inner = inner
 
     def __str__(self) -> str:
         kinds = self.table.columns.name
@@ -199,9 +203,8 @@ def all_terms(
     table = pd.DataFrame(rows, index=[name for name, *_ in hypotheses], columns=columns)
     table = table if fit.uses_t else table.drop(columns="df_denom")
     table = _labelled(table, dict(zip(table.index, found, strict=True)), always=False)
-    tests = _TermTests(None, "F" if fit.uses_t else "chi2", None, table=table)
-    tests.inner = [name for name in tested_at_reference(fit, terms) if name in table.index]
-    return tests
+    inner = [name for name in tested_at_reference(fit, terms) if name in table.index]
+    return TermTests(table, "F" if fit.uses_t else "chi2", inner)
 
 
 def all_pairs(

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.proportion import proportion_confint
 
-from ordthresh._storable import Storable
 from ordthresh._typing import IntArray
 from ordthresh.power.arguments import chance
 from ordthresh.reporting import frames, palette
@@ -20,7 +19,7 @@ _STYLES = (("o", "-"), ("s", "--"), ("^", ":"), ("D", "-."))  # markers and line
 _MOST_TICKS = 12
 
 
-class PowerResults(Storable, frames.Printed):
+class PowerResults(frames.Printed):
     """The power at each size of a trial, as `simulate_power` returns it.
 
     The power is the share of all the simulated trials in which the test rejected. A trial whose

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ordthresh._storable import Storable
 from ordthresh._typing import FloatArray
 from ordthresh.inference.bootstrap import Resamples
 from ordthresh.reporting import frames
 from ordthresh.reporting.summary import Summary
 
 
-class BootstrapResults(Storable, frames.Printed):
+class BootstrapResults(frames.Printed):
     """Estimates from resampled subjects, as `bootstrap` returns them.
 
     Attributes

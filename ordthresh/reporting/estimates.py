@@ -24,27 +24,28 @@ class PredictionResults(frames.Printed):
     """
 
     def __init__(self, found: Predicted) -> None:
-        self._estimates, self._at = found.estimates, found.at
+        self._found = found
         self._outcome_title, self._outcomes = found.outcomes
-        self._n_averaged = found.n_averaged
 
     def _labelled(self, values: FloatArray) -> Any:
         values = values.copy()
-        return self._at.label(values[:, 0] if self._outcomes is None else values, self._outcomes)
+        return self._found.data.label(
+            values[:, 0] if self._outcomes is None else values, self._outcomes
+        )
 
     @property
     def predicted(self) -> Any:
         """The predictions, in the shape that `predict` gives."""
-        return self._labelled(self._estimates.values)
+        return self._labelled(self._found.estimates.values)
 
     @property
     def se(self) -> Any:
         """Their standard errors, in the same shape."""
-        return self._labelled(self._estimates.errors)
+        return self._labelled(self._found.estimates.errors)
 
     def conf_int(self, alpha: float = 0.05) -> FloatArray:
         """Return the intervals: the shape of `predicted`, with a last axis for the two limits."""
-        limits = self._at.data.spread(self._estimates.limits(alpha))
+        limits = self._found.data.spread(self._found.estimates.limits(alpha))
         return limits[:, 0] if self._outcomes is None else limits
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -53,7 +54,7 @@ class PredictionResults(frames.Printed):
         The index is that of the data, with a further level for probabilities ("category") and
         for a list of `q` or of `value`.
         """
-        data = self._at.data
+        data = self._found.data
         index = pd.RangeIndex(len(data.complete)) if data.index is None else data.index
         if self._outcomes is not None:
             count = len(self._outcomes)
@@ -68,7 +69,11 @@ class PredictionResults(frames.Printed):
         return pd.DataFrame(table | frames.interval_columns(self.conf_int(alpha)), index=index)
 
     def _quantity(self) -> str:
-        fit, which, options = self._estimates.fit, self._estimates.which, self._at.options
+        fit, which, options = (
+            self._found.estimates.fit,
+            self._found.estimates.which,
+            self._found.options,
+        )
         response, single = fit.schema.response, self._outcomes is None
         if which == "quantile":
             level = (options.get("q") or 0.5) if single else "q"
@@ -78,10 +83,10 @@ class PredictionResults(frames.Printed):
         return frames.scale_in_words(fit, which)
 
     def _report(self, alpha: float, most: int | None) -> Summary:
-        fit = self._estimates.fit
+        fit = self._found.estimates.fit
         title, lines = f"Predictions of {self._quantity()}", [frames.coverage_in_words(fit, alpha)]
-        if self._n_averaged is not None:
-            lines.insert(0, f"Averaged over {self._n_averaged:,} rows")
+        if self._found.n_averaged is not None:
+            lines.insert(0, f"Averaged over {self._found.n_averaged:,} rows")
         return frames.as_summary(title, self.summary_frame(alpha), lines, [], most)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ordthresh._boundary import DefaultErrstate
+from ordthresh._storable import Storable
 from ordthresh._typing import FloatArray
 from ordthresh.data.columns import text
 from ordthresh.inference.fit import Fit
@@ -79,7 +80,7 @@ def as_summary(
     return Summary(title, lines, blocks=[Table(header, rows)], notes=notes)
 
 
-class Printed(DefaultErrstate):
+class Printed(DefaultErrstate, Storable):
     """Prints, and shows in a notebook, as its report."""
 
     def _report(self, alpha: float, most: int | None) -> Summary:

@@ -15,6 +15,7 @@ from itertools import zip_longest
 
 from statsmodels.iolib.summary import Summary as StatsmodelsSummary
 
+from ordthresh._storable import Storable
 from ordthresh.reporting.escaping import EscapedTable, csv_field, latex_text
 
 _MIN_WIDTH = 78
@@ -67,7 +68,7 @@ def estimates_table(
     return Table(header, rows)
 
 
-class Summary(StatsmodelsSummary):
+class Summary(Storable, StatsmodelsSummary):
     """A report that prints as text and converts with `as_html`, `as_latex` and `as_csv`.
 
     In order: the title, `lines` of text, `facts` (names and values, in two columns), the tables

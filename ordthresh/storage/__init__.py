@@ -10,15 +10,12 @@ import sys
 from typing import Any
 
 from ordthresh._storable import Storable
-from ordthresh.storage import first_release
+from ordthresh.storage import first_release, second_release
 from ordthresh.storage.files import load
 from ordthresh.storage.plain_values import Reader, Writer, later_version_error
+from ordthresh.storage.record import FORMAT
 
-__all__ = ["FORMAT", "first_release", "load", "restore", "state_of"]
-
-# Raise it when a stored field changes its meaning. New tags and fields need no new number, since
-# a version that does not know them refuses the file.
-FORMAT = 1
+__all__ = ["FORMAT", "load", "restore", "state_of", "upgrade"]
 
 
 def state_of(value: Storable) -> dict[str, Any]:
@@ -32,7 +29,13 @@ def restore(state: dict[str, Any]) -> Any:
     if state["format"] > FORMAT:
         reason = f"it is in format {state['format']}, and this version reads up to {FORMAT}"
         raise later_version_error(state.get("version"), reason)
-    return Reader(state["version"]).whole(state["content"])
+    return Reader(state["version"], state["format"]).whole(state["content"])
+
+
+def upgrade(target: Storable, attributes: dict[str, Any]) -> None:
+    """Fill an empty object from its attributes, which a release pickled as they were."""
+    if not second_release.upgrade(target, attributes):
+        first_release.upgrade(target, attributes)
 
 
 Storable._storage = sys.modules[__name__]

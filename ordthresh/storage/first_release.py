@@ -2,7 +2,7 @@
 
 Each internal class of that release is unpickled as a stand-in that only holds its attributes.
 When pickle then hands a model or results their attributes, `upgrade` turns the stand-ins into
-today's objects. Those that have a record are made by its tag and fields, so renaming them changes
+today's objects. Those are made by the tags and fields of format 1, so later changes to them need
 nothing here.
 """
 
@@ -12,9 +12,7 @@ import copyreg
 import importlib
 import math
 import re
-import sys
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any, ClassVar
 
 import numpy as np
@@ -22,12 +20,7 @@ import numpy as np
 from ordthresh import links
 from ordthresh.data import captured, replication
 from ordthresh.data.expression import Expression
-from ordthresh.data.new_data import NewData
-from ordthresh.data.schema import Encoded
-from ordthresh.inference import intervals, marginal_effects, means, predictions
-from ordthresh.inference.mixed import known_subjects
-from ordthresh.reporting.estimates import MarginalEffects, PredictionResults
-from ordthresh.reporting.marginal_means import MarginalMeans
+from ordthresh.storage import old_paths
 from ordthresh.storage.plain_values import (
     BY_TAG,
     UnreadableFile,
@@ -37,6 +30,8 @@ from ordthresh.storage.plain_values import (
 )
 from ordthresh.storage.public_objects import findings_of
 from ordthresh.storage.record import Fields, with_attributes
+
+_FORMAT = 1  # that of the fields which are made here
 
 
 class _Old:
@@ -76,9 +71,9 @@ def _new(value: Any) -> Any:
 
 def _build(tag: str, old: Any = None, /, **fields: Any) -> Any:
     """A record from these fields, and from the attributes of `old` that are named as its others."""
-    record = BY_TAG[tag]
-    same = {} if old is None else {k: v for k, v in vars(old).items() if k in record.arguments}
-    return record.built(_new(same | fields))
+    record, held = BY_TAG[tag], {} if old is None else vars(old)
+    same = {name: held[name] for name in record.fields_in(_FORMAT) & held.keys()}
+    return record.built(_new(same | fields), _FORMAT)
 
 
 def _same(tag: str, **old_names: str) -> Callable[[Any], Any]:
@@ -333,18 +328,24 @@ def _scipy_link(old: Any, tag: str) -> Any:
     return _build(tag, distribution=old._law.frozen, title=old._title)
 
 
-# Predictions, means and effects, which have no records
+# Predictions, means and effects
 
 
-def _instance(kind: type, **fields: Any) -> Callable[[Any], Any]:
-    """The conversion of a dataclass that has at most gained these fields."""
-    return lambda old: kind(**_new(vars(old)), **fields)
+def _means(old: Any) -> Any:
+    gap = np.column_stack([old.gap, np.zeros(len(old.gap))])  # as in format 1, with none lacking
+    return _build("means", old, gap=gap, compared={}, within={}, chosen={})
 
 
 def _known_subjects(old: Any) -> Any:
     """The fit behind predictions for known subjects. Their errors have been found already."""
     fit = _fit(old)
-    return with_attributes(known_subjects._SubjectFit, {**vars(fit), "predictor": fit.predictor})
+    return _build("subject fit", mode_jacobians=(), **BY_TAG["mixed fit"].fields_of(fit) or {})
+
+
+def _prediction(old: Any) -> Any:
+    data = _build("new data", old._at.data, table={})
+    found = _build("predicted", estimates=old._estimates, data=data, options={})
+    return _build("prediction results", found=found)
 
 
 class _Finding(_Old):
@@ -356,11 +357,9 @@ class _Finding(_Old):
 
 
 _FINDINGS: dict[str, Callable[[Any], Any]] = {
-    "reporting.estimates.MarginalEffects": lambda old: MarginalEffects(_new(old._found)),
-    "reporting.estimates.PredictionResults": lambda old: PredictionResults(
-        intervals.Predicted(_new(old._estimates), _new(old._at))
-    ),
-    "reporting.marginal_means.MarginalMeans": lambda old: MarginalMeans(_new(old._means)),
+    "reporting.estimates.MarginalEffects": _same("marginal effects", found="_found"),
+    "reporting.estimates.PredictionResults": _prediction,
+    "reporting.marginal_means.MarginalMeans": _same("marginal means", means="_means"),
 }
 
 # By tag: the conversion of what users hold, and those of its attributes that have gone since.
@@ -405,13 +404,13 @@ _INTERNAL: dict[str, Callable[[Any], Any] | None] = {
     "design.formula.Piece": _same("piece"),
     "design.formula.Sketch": _same("sketch"),
     "design.mixed.MixedOrigin": _same("mixed centring"),
-    "design.new_data.NewData": _instance(NewData),
+    "design.new_data.NewData": None,
     "design.origin.Origin": _same("centring"),
     "design.origin.Shift": _same("shift"),
     "design.partitions.expressions.SharedExpression": None,
     "design.pruning.Pruning": _same("pruning"),
     "design.ratings.Ratings": _ratings,
-    "design.schema.Encoded": _instance(Encoded),
+    "design.schema.Encoded": None,
     "design.schema.Schema": None,
     "distributions._laws.Moments": _named_tuple("four moments"),
     "estimators.association.Association": _same("association"),
@@ -435,16 +434,16 @@ _INTERNAL: dict[str, Callable[[Any], Any] | None] = {
     "estimators.reference.Shares": _same("shares", frequencies="copies"),
     "inference.fit.Fit": _fit,
     "inference.fit.Tally": _same("tally"),
-    "inference.intervals.Estimates": _instance(intervals.Estimates),
-    "inference.margins.Effect": _instance(marginal_effects.Effect),
-    "inference.margins.Margins": _instance(marginal_effects.Margins),
-    "inference.means.Levels": _instance(means.Levels),
-    "inference.means.Means": _instance(means.Means, compared={}, within={}, chosen={}),
+    "inference.intervals.Estimates": _same("estimates"),
+    "inference.margins.Effect": _same("effect"),
+    "inference.margins.Margins": _same("margins"),
+    "inference.means.Levels": _same("levels"),
+    "inference.means.Means": _means,
     "inference.mixed.fit.MixedFit": _fit,
     "inference.mixed.predictor.PopulationPredictor": None,
     "inference.mixed.subjects._SubjectFit": _known_subjects,
     "inference.mixed.subjects._SubjectPredictor": None,
-    "inference.predictions.Target": _instance(predictions.Target),
+    "inference.predictions.Target": None,
     "inference.predictor.Predictor": None,
     "inference.variables.Variable": _same("variable"),
     "models.labels.ModelLabels": None,
@@ -481,19 +480,11 @@ class SavedByFirstRelease(UnreadableFile):
     """The file must be opened with `NAMES`."""
 
 
-def _signpost(path: str) -> None:
-    """Stand in for a module that has gone, so that asking it for this class says what to do."""
-    name, _, wanted = f"ordthresh.{path}".rpartition(".")
-
-    def missing(attribute: str) -> Any:
-        if attribute != wanted:
-            raise AttributeError(f"module {name!r} has no attribute {attribute!r}")
-        raise SavedByFirstRelease(
-            "This file was saved by the first release of ordthresh. Open it with "
-            "ordthresh.load(file). Once it is saved again, pickle and load_pickle open it too."
-        )
-
-    vars(sys.modules.setdefault(name, ModuleType(name))).update(__getattr__=missing)
+def _refuse() -> None:
+    raise SavedByFirstRelease(
+        "This file was saved by the first release of ordthresh. Open it with "
+        "ordthresh.load(file). Once it is saved again, pickle and load_pickle open it too."
+    )
 
 
 # In every file, the first name that has gone is one of these.
@@ -504,7 +495,7 @@ for _path in [
     "inference.mixed.subjects._SubjectFit",
     *(path for path in _MOVED if path.startswith("models.")),
 ]:
-    _signpost(_path)
+    old_paths.provide(_path, _refuse)
 
 # A link that had been used also held its law, which `_link` does not read. Links are found inside
 # statsmodels' own results too, so they open without `NAMES`.

@@ -12,7 +12,7 @@ import pickle
 from typing import Any
 
 from ordthresh._storable import Storable
-from ordthresh.storage.record import Fields, Record, with_attributes
+from ordthresh.storage.record import FORMAT, Fields, Record, with_attributes
 from ordthresh.storage.records import RECORDS
 
 BY_TAG = {record.tag: record for record in RECORDS}
@@ -115,10 +115,10 @@ class Writer:
 
 
 class Reader:
-    """Makes one object from the plain values that `version` of the package wrote."""
+    """Makes one object from the plain values that `version` of the package wrote in `format`."""
 
-    def __init__(self, version: str) -> None:
-        self._version = version
+    def __init__(self, version: str, format: int = FORMAT) -> None:
+        self._version, self._format = version, format
         self._seen: dict[int, Any] = {}
         self._attachments: list[tuple[Storable, Fields]] = []
 
@@ -147,10 +147,10 @@ class Reader:
             raise later_version_error(self._version, f"its record {tag!r} is not known here")
         record, fields = BY_TAG[tag], dict(stored)
         kind, attached = fields.pop(_USER_CLASS, None), fields.pop(_USER_ATTRIBUTES, None)
-        if unknown := sorted(fields.keys() - record.arguments):
+        if unknown := sorted(fields.keys() - record.fields_in(self._format)):
             reason = f"the field {unknown[0]!r} of its record {tag!r} is not known here"
             raise later_version_error(self._version, reason)
-        value = record.built({name: self._value(item) for name, item in fields.items()})
+        value = record.built({k: self._value(item) for k, item in fields.items()}, self._format)
         if kind is not None:
             value = with_attributes(kind, vars(value))
         if attached:

@@ -10,6 +10,10 @@ from typing import Any
 
 Fields = dict[str, Any]
 
+# Raise it with each new step in a record's `upgrades`. New tags and fields need no new number,
+# since a version that does not know them refuses the file.
+FORMAT = 2
+
 
 def with_attributes(kind: type, attributes: Mapping[str, Any]) -> Any:
     """An instance of the class with these attributes, made without its constructor."""
@@ -38,6 +42,9 @@ class Record:
         The arguments of a `build` that takes any keywords.
     renamed : dict
         For an argument of `build` that was renamed, the name that it has in files.
+    upgrades : dict
+        For each format that changed the fields, the step from the format before. Its arguments are
+        the old fields that it replaces, and it returns their replacements.
     attributes : collection of str
         For a `Storable`, the attributes that `build` sets. Any others are the user's.
     """
@@ -48,6 +55,7 @@ class Record:
     store: Callable[[Any], Mapping[str, Any] | None] | None = None
     names: tuple[str, ...] | None = None
     renamed: Mapping[str, str] = field(default_factory=dict)
+    upgrades: Mapping[int, Callable[..., Fields]] = field(default_factory=dict)
     attributes: Collection[str] = ()
     subclasses: bool = False
 
@@ -65,5 +73,17 @@ class Record:
         given = self.store(value)
         return None if given is None else {self.renamed.get(k, k): v for k, v in given.items()}
 
-    def built(self, fields: Fields) -> Any:
+    def fields_in(self, format: int) -> set[str]:
+        """The names that a file of this format may have."""
+        return set(self.arguments).union(*(names for _, names in self._steps_after(format)))
+
+    def built(self, fields: Fields, format: int = FORMAT) -> Any:
+        """The object, from its fields in a file of this format."""
+        for step, names in self._steps_after(format):
+            kept = {name: value for name, value in fields.items() if name not in names}
+            fields = kept | step(**{name: fields[name] for name in names if name in fields})
         return (self.build or self.kind)(**{self.arguments[k]: v for k, v in fields.items()})
+
+    def _steps_after(self, format: int) -> list[tuple[Callable[..., Fields], Collection[str]]]:
+        steps = (step for number, step in sorted(self.upgrades.items()) if number > format)
+        return [(step, inspect.signature(step).parameters) for step in steps]

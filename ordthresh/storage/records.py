@@ -5,6 +5,7 @@ A class may be renamed or moved freely, but its tag stays. For the rest:
 - A new dataclass or named tuple takes one line here. Until it has one, saving raises an error.
 - A new field is stored by itself. It needs a default, which is what older files get.
 - A renamed field keeps its name in files, through ``renamed={"new name": "stored name"}``.
+- A field that goes, or changes its meaning, needs a step in `upgrades`, and a new `FORMAT`.
 
 tests/storage/format.txt pins the tags and the fields.
 """
@@ -64,6 +65,7 @@ from ordthresh.spec.specification import Specification
 from ordthresh.storage.libraries import LIBRARY_RECORDS
 from ordthresh.storage.public_objects import PUBLIC_RECORDS
 from ordthresh.storage.record import Fields, Record
+from ordthresh.storage.table_records import TABLE_RECORDS
 
 # The functions that a fit may hold, to be refitted with.
 _ESTIMATORS: Mapping[str, Any] = {"threshold": methods.estimate, "mixed": mixed.estimate}
@@ -73,15 +75,9 @@ def _estimator_fields(function: Any) -> Fields | None:
     return next(({"name": name} for name, own in _ESTIMATORS.items() if own is function), None)
 
 
-def _pooling(
-    dispersion: float, n_pooled: float, matrix: Any = None, unit_matrix: Any = None
-) -> estimate.Pooling:
-    """Release 0.2.0 stored two matrices too, which only its own comparisons used."""
-    return estimate.Pooling(dispersion, n_pooled)
-
-
-def _pooling_fields(pooling: estimate.Pooling) -> Fields:
-    return {"dispersion": pooling.dispersion, "n_pooled": pooling.n_pooled}
+def _without_matrices(matrix: Any = None, unit_matrix: Any = None) -> Fields:
+    """Only the comparisons of release 0.2.0 used them."""
+    return {}
 
 
 def _expression(**state: Any) -> Expression:
@@ -92,6 +88,7 @@ def _expression(**state: Any) -> Expression:
 
 RECORDS = [
     *PUBLIC_RECORDS,
+    *TABLE_RECORDS,
     *LIBRARY_RECORDS,
     Record("note", Note),
     # The model without data
@@ -145,7 +142,7 @@ RECORDS = [
     Record("covariance", estimate.Covariance),
     Record("hotelling", Hotelling),
     Record("shares", Shares),
-    Record("pooling", estimate.Pooling, _pooling, _pooling_fields),
+    Record("pooling", estimate.Pooling, upgrades={2: _without_matrices}),
     Record("satterthwaite", Satterthwaite),
     Record("association", estimate.Association),
     Record("fitted proportions", estimate.FittedProportions),

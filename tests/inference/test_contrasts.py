@@ -157,3 +157,11 @@ def test_a_frame_of_weights_is_read_by_its_labels(means):
 def test_bad_weights(means, given, message):
     with pytest.raises(ValueError, match=message):
         means["latent"].contrast(given)
+
+
+def test_means_that_are_lacking_do_not_cancel_from_a_contrast():
+    data = survey().assign(g=lambda d: d["g"].mask(d.index % 7 == 0, "d"))
+    data = data.query("g == 'a' or h != 'q'")
+    means = fit_despite_warnings("y ~ g * h", data).marginal_means("g", which="mean")
+    assert means.summary_frame()["estimate"].isna().tolist() == [False, True, True, True]
+    assert means.contrast([0, 1, -2, 1])["note"].item() == "not estimable"

@@ -12,6 +12,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import saved_cases
+import saved_findings
+import saved_tables
 import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
@@ -56,11 +58,11 @@ def records_in(plain):
 
 
 def test_the_tags_and_fields_are_those_of_the_format():
-    """A new tag or field gets its place in format.txt. None is ever removed or renamed."""
+    """A new tag or field gets its place in format.txt. None ever leaves that list."""
     lines = Path(__file__).with_name("format.txt").read_text().splitlines()
     pinned = {tag: set(rest.split()) for tag, _, rest in (line.partition(":") for line in lines)}
     assert len(BY_TAG) == len(RECORDS)
-    assert {tag: set(record.arguments) for tag, record in BY_TAG.items()} == pinned
+    assert {tag: record.fields_in(1) for tag, record in BY_TAG.items()} == pinned
 
 
 def test_no_field_of_a_dataclass_is_left_out():
@@ -84,6 +86,51 @@ def test_a_pickle_holds_plain_values_and_gives_the_same_results(case):
         loaded = again(each)
         assert type(loaded) is type(each)
         assert str(loaded.summary()) == str(each.summary())
+
+
+def assert_stored_as_records(table):
+    printed = str(table)
+    assert foreign_names(table) == set()
+    state = storage.state_of(table)["content"]
+    assert not [fields for _, fields in records_in(state) if "user attributes" in fields]
+    loaded = again(table)
+    assert type(loaded) is type(table) and str(loaded) == printed
+    np.testing.assert_equal(saved_findings.figures(loaded), saved_findings.figures(table))
+    return loaded
+
+
+@pytest.mark.parametrize("name", ["labels", "transforms", "separation", "mixed", "transition"])
+def test_a_table_is_stored_as_records(name):
+    for _, table in saved_findings.tables(name):
+        assert_stored_as_records(table)
+
+
+@pytest.mark.parametrize("name", ["pooled", "separated", "two factors"])
+def test_the_means_of_a_small_trial_keep_their_tests(name):
+    means = saved_tables.FITS[name]().marginal_means("variety")
+    pd.testing.assert_frame_equal(assert_stored_as_records(means).pairwise(), means.pairwise())
+
+
+def test_what_the_user_attached_to_a_table_is_kept():
+    means, summary = (
+        table for kind, table in saved_findings.tables("gee") if kind in ("means", "summary")
+    )
+    means.remark = "for the paper"
+    summary.add_extra_txt(["A note of mine."])
+    assert again(means).remark == "for the paper" and "A note of mine." in str(again(summary))
+
+
+def test_an_upgrade_step_replaces_the_fields_of_older_formats_only():
+    @dataclasses.dataclass
+    class Length:
+        metres: float
+        name: str
+
+    steps = {3: lambda mm: {"metres": mm / 1000}, 2: lambda inches: {"mm": inches * 25.4}}
+    record = Record("length", Length, upgrades=steps)
+    assert record.fields_in(2) == {"metres", "name", "mm"}
+    for number, fields in enumerate([{"inches": 10}, {"mm": 254}, {"metres": 0.254}], 1):
+        assert record.built({**fields, "name": "a"}, number) == Length(0.254, "a")
 
 
 def test_every_way_to_save_and_open(tmp_path):

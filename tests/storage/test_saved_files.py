@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import saved_cases
+import saved_findings
 import saved_tables
 from numpy.testing import assert_allclose
 from saved_cases import fresh
@@ -265,3 +266,28 @@ def test_a_saved_small_trial_gets_the_present_tests_or_else_a_warning(name):
     with pytest.warns(ValueWarning, match="Wald's test stands in.*do not hold the rows"):
         table = bare.marginal_means(saved["term"]).pairwise()
     assert_allclose(table["estimate"], saved["pairs"]["estimate"], rtol=1e-9)
+
+
+@functools.cache
+def findings():
+    return pickle.loads(lzma.decompress((FOLDER / "release_0.2.0.findings.xz").read_bytes()))
+
+
+@pytest.mark.parametrize("name", [*saved_findings.FITS, *saved_findings.OTHER_FITS])
+def test_the_tables_of_the_second_release_open_whole_and_can_be_saved_again(name):
+    for kind, (saved, printed, figures) in findings()[name].items():
+        found = ordthresh.load(io.BytesIO(saved))
+        for table in (found, pickle.loads(pickle.dumps(found))):
+            assert kind == "terms" or str(table).split() == printed.split(), kind
+            for part, values in saved_findings.figures(table).items():
+                if part == "text":
+                    assert values == figures[part]
+                else:
+                    assert_allclose(values, figures[part], rtol=1e-7, atol=1e-9, err_msg=kind)
+
+
+def test_plain_pickle_opens_them_too_before_ordthresh_is_imported():
+    code = "import pickle, sys; print(pickle.load(sys.stdin.buffer))"
+    saved, printed, _ = findings()["mixed slopes"]["subject's quantile"]
+    shown = subprocess.check_output([sys.executable, "-W", "ignore", "-c", code], input=saved)
+    assert shown.decode().split() == printed.split()

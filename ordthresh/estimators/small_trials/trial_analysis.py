@@ -124,7 +124,7 @@ class LatentFamily:
     """
 
     def __init__(self, analysis: TrialAnalysis, values: FloatArray, gradients: FloatArray) -> None:
-        self.analysis, self.values = analysis, values
+        self.analysis, self.values, self.gradients = analysis, values, gradients
         self.locations = analysis.in_locations(gradients)
         steps = np.diff(self.locations, axis=0) if len(values) > 1 else self.locations
         self.partition = analysis.partitions[analysis.partition_for(steps)]
@@ -140,6 +140,11 @@ class LatentFamily:
         at_end = np.maximum(a, 0.0) @ self.partition.ends
         is_mean = np.isclose(np.abs(a).sum(axis=1), 1.0, atol=0.01)
         self.ends = np.where(is_mean & (np.abs(at_end) > 0.99), np.sign(at_end), 0.0)
+
+    @cached_property
+    def each(self) -> RatioTests:
+        """Of the functions themselves."""
+        return self.tests(sparse.identity(len(self.values), format="csr"))
 
     def tests(self, weights: sparse.csr_matrix) -> RatioTests:
         return RatioTests(self, weights, np.abs(weights @ np.ones(len(self.values))) < 1e-9)

@@ -13,14 +13,14 @@ from ordthresh._messages import choose, reject_unknown
 from ordthresh._typing import BoolArray, FloatArray, IntArray
 from ordthresh.data.schema import Encoded
 from ordthresh.estimators.mixed.laplace import LaplaceLikelihood
-from ordthresh.estimators.mixed.marginal import Conditionals
+from ordthresh.estimators.mixed.marginal import Conditionals, MarginalLikelihood
 from ordthresh.inference import intervals, predictions, quantiles
 from ordthresh.inference.mixed.mixed_fit import MixedFit
 from ordthresh.inference.mixed.predictor import PopulationPredictor, shifted
 from ordthresh.inference.parameters import LabelledParameters
 from ordthresh.inference.predictions import Target
-from ordthresh.inference.probabilities import blocks, take
-from ordthresh.spec.covariates import Covariates
+from ordthresh.inference.probabilities import blocks
+from ordthresh.spec.covariates import Covariates, Index
 from ordthresh.spec.predictor import Predictor
 
 EFFECTS = ("marginal", "zero", "subject")
@@ -43,7 +43,7 @@ def predict(
     choose("which", which, predictions.KINDS)
     at = _target(model, conditionals(), exog, which, given, "predict")[0]
     if which == "linear":
-        return at.label(predictions.linear_predictor(model, at.rows))
+        return at.data.label(predictions.linear_predictor(model, at.rows))
     return predictions.predict_at(model.schema, at, which, predictor)
 
 
@@ -60,18 +60,17 @@ def predicted(
         )
     given = {name: value for name, value in given.items() if name != "average"}
     at, codes = _target(fit, fit.conditionals, exog, which, given, "get_prediction")
-    working = at.rows.working
+    likelihood = fit.likelihood("A standard error for a known subject")
     same = {field.name: getattr(fit, field.name) for field in fields(fit)}
-    own = _SubjectFit(**same, shifts=_Shifts.of(fit, working.random, codes))
-    # Rows are taken in blocks and subsets, so each carries its number in place of its z.
-    numbered = replace(working, random=np.arange(len(working), dtype=float)[:, None])
-    at = replace(at, rows=replace(at.rows, working=numbered))
+    own = SubjectFit(**same, mode_jacobians=likelihood.mode_jacobians(fit.working))
+    working = SubjectRows.of(fit, likelihood, at.rows.working, codes)
+    at = replace(at, rows=replace(at.rows, working=working))
     if which != "linear":
         return intervals.predicted_at(own, at, which)
     values = predictions.linear_predictor(fit, at.rows)
-    errors = [own.linear_errors(take(at.rows, run)) for run in blocks(fit.spec, len(values))]
+    errors = [own.linear_errors(at.rows.take(run)) for run in blocks(fit.spec, len(values))]
     found = intervals.Estimates(own, which, values[:, None], np.concatenate(errors)[:, None])
-    return intervals.Predicted(found, at)
+    return intervals.Predicted.at(at, found)
 
 
 def _without_groups(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -106,58 +105,41 @@ def _target(
 
 
 @dataclass(frozen=True)
-class _Shifts:
-    """The shift z'L m of some rows: its `values`, their conditional `spreads`, and derivatives."""
+class SubjectRows(Covariates):
+    """Rows whose offset includes the shift z'L m, for the modes m of their own effects.
 
-    fit: MixedFit
-    z: FloatArray
-    codes: list[IntArray]
-    values: FloatArray
+    `levels` has each row's level of each factor, and `spreads` its shift's conditional deviation.
+    """
+
+    levels: IntArray
     spreads: FloatArray
-    mode_jacobians: tuple[FloatArray, ...]
 
     @classmethod
-    def of(cls, fit: MixedFit, z: FloatArray, codes: list[IntArray]) -> _Shifts:
-        likelihood = fit.likelihood("A standard error for a known subject")
-        params, loadings = fit.estimate.params, z @ fit.root
+    def of(
+        cls, fit: MixedFit, likelihood: MarginalLikelihood, rows: Covariates, codes: list[IntArray]
+    ) -> SubjectRows:
         if isinstance(likelihood, LaplaceLikelihood):  # the factors' errors are correlated
-            variances = likelihood.shift_variances(params, z.T, codes)
+            variances = likelihood.shift_variances(fit.working, rows.random.T, codes)
         else:
-            covariances = fit.conditionals.covariances[0][codes[0]]
-            variances = np.einsum("nq,nqr,nr->n", loadings, covariances, loadings)
-        values = np.einsum("nq,nq->n", loadings, fit.conditionals.modes_at(codes))
+            loadings, covariances = rows.random @ fit.root, fit.conditionals.covariances[0]
+            variances = np.einsum("nq,nqr,nr->n", loadings, covariances[codes[0]], loadings)
         spreads = np.sqrt(np.maximum(variances, 0.0))
-        return cls(fit, z, codes, values, spreads, likelihood.mode_jacobians(params))
+        return cls(**vars(rows), levels=np.column_stack(codes), spreads=spreads)
 
-    def gradients(self, rows: IntArray) -> FloatArray:
-        """In the parameters, and last in a standard normal error that stands for the spread.
-
-        The modes move with the parameters, mostly against the thresholds.
-        """
-        fit, terms = self.fit, self.fit.spec.random
-        z, codes, (row, column) = self.z[rows], [own[rows] for own in self.codes], terms.entries
-        gradients, loadings = np.zeros((len(rows), fit.spec.size + 1)), z @ fit.root
-        for columns, jacobian, own in zip(
-            terms.columns_by_factor, self.mode_jacobians, codes, strict=True
-        ):
-            gradients[:, :-1] += np.einsum("nq,nqp->np", loadings[:, columns], jacobian[own])
-        gradients[:, fit.spec.covariance] += z[:, row] * fit.conditionals.modes_at(codes)[:, column]
-        gradients[:, -1] = self.spreads[rows]
-        return gradients
-
-
-def _numbers(rows: Covariates) -> IntArray:
-    return rows.random[:, 0].astype(np.intp)
+    def take(self, index: Index) -> SubjectRows:
+        own = vars(super().take(index))
+        return SubjectRows(**own, levels=self.levels[index], spreads=self.spreads[index])
 
 
 @dataclass(kw_only=True)
-class _SubjectFit(MixedFit):
+class SubjectFit(MixedFit):
     """Errors for known subjects, which add the uncertainty of their effects to the parameters'.
 
-    Gradients have the further column of `_Shifts.gradients`. That is right for one row at a time.
+    Gradients have the further column of `shift_gradients`. That is right for one row at a time.
+    `mode_jacobians` are, for each factor, levels by effects by parameters.
     """
 
-    shifts: _Shifts
+    mode_jacobians: tuple[FloatArray, ...]
 
     @cached_property
     def predictor(self) -> Predictor:
@@ -174,21 +156,40 @@ class _SubjectFit(MixedFit):
     def standard_errors(self, gradients: FloatArray) -> FloatArray:
         return np.hypot(super().standard_errors(gradients[..., :-1]), gradients[..., -1])
 
+    def shift_gradients(self, rows: Covariates) -> FloatArray:
+        """In the parameters, and last in a standard normal error that stands for the spread.
+
+        The modes move with the parameters, mostly against the thresholds.
+        """
+        assert isinstance(rows, SubjectRows)
+        terms, z, codes = self.spec.random, rows.random, list(rows.levels.T)
+        gradients, loadings = np.zeros((len(rows), self.spec.size + 1)), z @ self.root
+        for columns, jacobian, own in zip(
+            terms.columns_by_factor, self.mode_jacobians, codes, strict=True
+        ):
+            gradients[:, :-1] += np.einsum("nq,nqp->np", loadings[:, columns], jacobian[own])
+        (row, column), modes = terms.entries, self.conditionals.modes_at(codes)
+        gradients[:, self.spec.covariance] += z[:, row] * modes[:, column]
+        gradients[:, -1] = rows.spreads
+        return gradients
+
     def linear_errors(self, rows: Encoded) -> FloatArray:
-        spec, numbers = self.spec, _numbers(rows.working)
-        gradients = self.shifts.gradients(numbers) * self.latent_unit
-        own = np.zeros((len(numbers), spec.size))
+        spec, working = self.spec, rows.working
+        assert isinstance(working, SubjectRows)
+        gradients = self.shift_gradients(working) * self.latent_unit
+        own = np.zeros((len(working), spec.size))
         own[:, spec.slopes] = rows.raw.x
-        effects = self.shifts.values[numbers] * self.latent_unit
+        modes = self.conditionals.modes_at(list(working.levels.T))
+        effects = np.einsum("nq,nq->n", working.random @ self.root, modes) * self.latent_unit
         own[:, spec.scale] = np.outer(effects, self.schema.centring.scale.centre)
         gradients[:, :-1] += self.to_working(own)
         return self.standard_errors(gradients)
 
 
 class _SubjectPredictor(Predictor):
-    def __init__(self, fit: _SubjectFit) -> None:
+    def __init__(self, fit: SubjectFit) -> None:
         super().__init__(fit.spec, fit.estimate.params, fit.estimate.limit)
-        self.shifts = fit.shifts
+        self.shift_gradients = fit.shift_gradients
 
     def cuts(
         self, rows: Covariates, derivatives: bool = False
@@ -197,7 +198,7 @@ class _SubjectPredictor(Predictor):
         if jacobian is None:
             return cuts, None, crossed
         inverse_scale = self.spec.inverse_scale(rows, self.params)
-        lowered = self.shifts.gradients(_numbers(rows)) * inverse_scale[:, None]
+        lowered = self.shift_gradients(rows) * inverse_scale[:, None]
         whole = -lowered[:, None] * np.isfinite(cuts)[..., None]
         whole[..., :-1] += jacobian
         return cuts, whole, crossed

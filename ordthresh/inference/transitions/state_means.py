@@ -29,7 +29,7 @@ from ordthresh.data.transitions.paths import Paths, new_paths
 from ordthresh.inference import probabilities, variables
 from ordthresh.inference.fit import Fit
 from ordthresh.inference.intervals import Estimates
-from ordthresh.inference.means import Levels, Means, each_apart, levels_of
+from ordthresh.inference.means import Levels, Means, levels_of
 from ordthresh.inference.transitions.cohort import Cohort, chain_of
 from ordthresh.inference.transitions.occupancy import NEGLIGIBLE, Forward, Occupancy
 from ordthresh.numerics.linalg import product_beyond_rounding
@@ -144,15 +144,15 @@ class Standardised:
         further: list[Note],
     ) -> Means:
         announce(notes := [*self.notes, *further])
-        gap, texts = each_apart(np.isnan(estimates.values[:, 0])), [note.text for note in notes]
         return Means(
             self.levels,
             by,
             estimates,
             values,
             gradients,
-            gap,
-            texts,
+            np.zeros((len(values), 0)),
+            np.isnan(estimates.values[:, 0]),
+            [note.text for note in notes],
             self.compared,
             within,
             self.chosen,
