@@ -40,7 +40,7 @@ class Fit(LabelledParameters):
     tally: Tally
     df: float | None
     data: Ratings | None
-    cache: dict[str, Any] = field(default_factory=dict)  # findings that outlive the data
+    found: dict[str, Any] = field(default_factory=dict)  # for `findings` alone
 
     @property
     def spec(self) -> Specification:

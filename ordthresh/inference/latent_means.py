@@ -21,6 +21,7 @@ from ordthresh._typing import BoolArray, FloatArray
 from ordthresh.data.columns import Column
 from ordthresh.data.schema import Encoded
 from ordthresh.inference import nesting, probabilities, variables
+from ordthresh.inference.findings import finding
 from ordthresh.inference.fit import Fit
 from ordthresh.inference.grid import Cells, Grid
 from ordthresh.numerics.linalg import product_beyond_rounding
@@ -158,20 +159,23 @@ def finite_slots(fit: Fit) -> BoolArray:
     separated. So the thresholds are put in classes that diverge together, and the class that
     bounds the most ratings is taken.
     """
-    spec, divergence = fit.spec, fit.estimate.divergence
-    n_slots = spec.cutpoints.n_slots
-    if divergence is None or not divergence.unidentified.size:
-        return np.ones(n_slots, dtype=bool)
-    if "finite thresholds" not in fit.cache:
-        # Unrelated values of the nominal covariates show whether any of their effects diverges.
-        nominal, none = np.cos(1.0 + np.arange(spec.n_nominal))[None], np.zeros((1, 0))
-        row = Covariates(np.zeros((1, spec.n_slopes)), nominal, none, none, None, np.zeros(1, int))
-        gradients = spec.location_jacobian(row, np.arange(n_slots)[None])[0]
-        rates = product_beyond_rounding(gradients, divergence.unidentified)
-        rates = (rates / np.maximum(np.abs(rates).max(axis=0), 1e-300)).round(6) + 0.0
-        kind = np.unique(rates, axis=0, return_inverse=True)[1].ravel()
-        fit.cache["finite thresholds"] = kind == np.bincount(kind, _ratings_bounded(fit)).argmax()
-    return fit.cache["finite thresholds"]
+    if fit.divergence is None or not fit.divergence.unidentified.size:
+        return np.ones(fit.spec.cutpoints.n_slots, dtype=bool)
+    return _largest_class(fit)
+
+
+@finding("finite thresholds", usual=finite_slots)
+def _largest_class(fit: Fit) -> BoolArray:
+    assert fit.divergence is not None
+    spec, none = fit.spec, np.zeros((1, 0))
+    # Unrelated values of the nominal covariates show whether any of their effects diverges.
+    nominal = np.cos(1.0 + np.arange(spec.n_nominal))[None]
+    row = Covariates(np.zeros((1, spec.n_slopes)), nominal, none, none, None, np.zeros(1, int))
+    gradients = spec.location_jacobian(row, np.arange(spec.cutpoints.n_slots)[None])[0]
+    rates = product_beyond_rounding(gradients, fit.divergence.unidentified)
+    rates = (rates / np.maximum(np.abs(rates).max(axis=0), 1e-300)).round(6) + 0.0
+    kind = np.unique(rates, axis=0, return_inverse=True)[1].ravel()
+    return kind == np.bincount(kind, _ratings_bounded(fit)).argmax()
 
 
 def _ratings_bounded(fit: Fit) -> FloatArray:

@@ -15,19 +15,20 @@ import numpy as np
 from ordthresh.data.design import Design
 from ordthresh.data.previous import PREVIOUS
 from ordthresh.inference import residuals
+from ordthresh.inference.findings import finding
 from ordthresh.inference.fit import Fit
 from ordthresh.numerics.codes import even_sample
 
-_KEY = "leaving"  # in the fit's cache, which outlives the data
 _CLEAR = 3.29  # standard errors: the note is wrong in one of 1,000 studies with random dropout
 _MOST_RATINGS = 100_000  # that are examined; so many show any dependence that matters
 
 
+@finding("leaving")
 def leaving_note(fit: Fit) -> str:
     """Point to the remedies if leaving clearly depends on the last rating; otherwise empty."""
-    if _KEY not in fit.cache and fit.data is not None and _may_be_biased(fit):
-        fit.cache[_KEY] = _in_words(_statistic(fit, _sample(fit.data.design)))
-    return fit.cache.get(_KEY, "")
+    if fit.data is None or not _may_be_biased(fit):
+        return ""
+    return _in_words(_statistic(fit, _sample(fit.data.design)))
 
 
 def _may_be_biased(fit: Fit) -> bool:

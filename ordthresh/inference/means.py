@@ -228,13 +228,6 @@ def means_at(
     return Means(crossed(compared), crossed(within), *found, notes, term, by, chosen)
 
 
-def remember(fit: Fit) -> None:
-    """Cache what marginal means and term tests need to know of the rows, before those go."""
-    variables.describe(fit)
-    nesting.nesting_of(fit)
-    latent_means.finite_slots(fit)
-
-
 def levels_of(variable: variables.Variable, chosen: Column | None) -> Column:
     values = variable.values if chosen is None else chosen
     if values is None:

@@ -20,6 +20,7 @@ from ordthresh._typing import IntArray
 from ordthresh.data import columns
 from ordthresh.data.schema import Schema
 from ordthresh.inference import variables
+from ordthresh.inference.findings import finding
 from ordthresh.inference.fit import Fit
 from ordthresh.numerics.codes import combine, representatives
 
@@ -44,11 +45,8 @@ class Nesting:
 
 
 def nesting_of(fit: Fit) -> Nesting:
-    """Find the nested factors. The combinations are cached, so that they outlive the rows."""
-    in_formula = list(_nested_by_formula(fit))
-    if "nested levels" not in fit.cache:
-        fit.cache["nested levels"] = _observed_levels(fit, in_formula)
-    levels = fit.cache["nested levels"]
+    """Find the nested factors."""
+    in_formula, levels = list(_nested_by_formula(fit)), _observed_levels(fit)
     in_data = [
         (inner, outer)
         for inner, outer in itertools.permutations(levels, 2)
@@ -83,7 +81,8 @@ def _nested_by_formula(fit: Fit) -> Iterator[tuple[str, str]]:
                 yield inner, outer
 
 
-def _observed_levels(fit: Fit, in_formula: list[tuple[str, str]]) -> dict[str, IntArray]:
+@finding("nested levels")
+def _observed_levels(fit: Fit) -> dict[str, IntArray]:
     # Missing combinations matter only if they leave some column of the design without an effect.
     table = fit.schema.layout if fit.data is None else fit.data.table
     if not table or fit.schema.pruning.location.kept.all():
@@ -100,7 +99,7 @@ def _observed_levels(fit: Fit, in_formula: list[tuple[str, str]]) -> dict[str, I
         for first, second in itertools.combinations(codes, 2)
         if separate_groups(codes[first], codes[second]).any()
     ]
-    nested = set(itertools.chain(*pairs, *in_formula))
+    nested = set(itertools.chain(*pairs, *_nested_by_formula(fit)))
     return _distinct_combinations({name: codes[name] for name in codes if name in nested})
 
 

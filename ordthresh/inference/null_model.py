@@ -24,12 +24,11 @@ from ordthresh._typing import FloatArray
 from ordthresh.data.design import Design
 from ordthresh.estimators.estimate import Settings
 from ordthresh.inference import dependence, likelihood_ratio
+from ordthresh.inference.findings import finding
 from ordthresh.inference.fit import Fit
 from ordthresh.inference.mixed import ratio
 from ordthresh.spec.covariates import Covariates
 from ordthresh.spec.cutpoints import Cutpoints
-
-_KEY = "llnull"  # in the fit's cache, which outlives the data
 
 
 def null_loglike(fit: Fit, counts: FloatArray) -> float:
@@ -39,9 +38,7 @@ def null_loglike(fit: Fit, counts: FloatArray) -> float:
             f"method={fit.estimate.method.name!r} maximises no likelihood, so llnull, llr and "
             "prsquared do not apply. Use wald_test_terms, or fit with method='ml'."
         )
-    if _KEY not in fit.cache:
-        fit.cache[_KEY] = _maximum(fit, counts)
-    return float(fit.cache[_KEY])
+    return float(_maximum(fit, counts=counts))
 
 
 def statistic(fit: Fit, counts: FloatArray) -> float:
@@ -77,7 +74,8 @@ def p_value(fit: Fit, counts: FloatArray) -> float:
     return float(stats.chi2.sf(value, df))
 
 
-def _maximum(fit: Fit, counts: FloatArray) -> float:
+@finding("llnull", usual=lambda fit: None)  # it may take a refit, and is seldom wanted
+def _maximum(fit: Fit, *, counts: FloatArray) -> float:
     spec = fit.spec
     if not len(spec.effects) and fit.estimate.method.maximises_likelihood:
         assert fit.estimate.llf is not None

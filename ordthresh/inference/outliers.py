@@ -20,21 +20,19 @@ from ordthresh.data.design import Design
 from ordthresh.data.ratings import Ratings
 from ordthresh.data.weights import WeightKind
 from ordthresh.inference import residuals
+from ordthresh.inference.findings import finding
 from ordthresh.inference.fit import Fit
 
 _LEVEL = 0.02
 _MOST_NAMED = 5
 
 
+@finding("outliers")
 def outlier_note(fit: Fit) -> str:
-    """Name the outliers, the least likely first; empty if there are none.
-
-    It takes a pass over the ratings, so it is made on demand and then cached.
-    """
-    converged = fit.estimate.convergence.status == "converged"
-    if "outliers" not in fit.cache and fit.data is not None and converged:
-        fit.cache["outliers"] = _in_words(fit.data, *_outliers(fit, fit.data.design))
-    return fit.cache.get("outliers", "")
+    """Name the outliers, the least likely first; empty if there are none."""
+    if fit.data is None or not fit.estimate.convergence.converged:
+        return ""
+    return _in_words(fit.data, *_outliers(fit, fit.data.design))
 
 
 def _outliers(fit: Fit, design: Design) -> tuple[IntArray, FloatArray]:

@@ -8,7 +8,7 @@ GEE and a mixed model. Everything else gets Wald's test, with the fit's own cova
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
@@ -24,29 +24,19 @@ from ordthresh.estimators.small_trials.score_tests import FRatio, score_test
 from ordthresh.estimators.small_trials.trial import NoEstimate, Null, Trial, in_locations
 from ordthresh.estimators.small_trials.trial_analysis import LatentFamily, TrialAnalysis
 from ordthresh.inference import nesting, variables
+from ordthresh.inference.findings import finding
 from ordthresh.inference.fit import Fit
-from ordthresh.inference.statistic import TestStatistic
 from ordthresh.numerics.codes import quantile_groups
 
 _BINS = 32  # of a covariate with more values
 _MOST_CELLS = 5_000  # of the combinations of several variables; beyond, each has cells of its own
-_KEYS = {False: "small trial", True: "small trial of occasions"}  # in the fit's cache
-_RUNAWAY = "scale runs away"  # likewise
 _WIDEST_LOG_SCALE = 2.0  # a standard deviation; two ratings then typically differ 17-fold in spread
 _NO_ROWS = "these results do not hold the rows, which were removed or never collected from Dask"
 
 
 @dataclass(frozen=True)
-class ScoreTest:
-    """A joint test that outlives the rows. `signature` is the same for equivalent hypotheses."""
-
-    signature: FloatArray
-    ratio: FRatio
-
-
-@dataclass(frozen=True)
 class SmallTrial:
-    """The analysis, with the `variables` of each partition. It is kept in the fit's cache.
+    """The analysis, with the `variables` of each partition.
 
     Occasions are compared in an analysis of their own, with `parallel` thresholds. Only then is one
     occasion a shift of another, and the comparison uses every threshold, not just the finite ones.
@@ -55,7 +45,6 @@ class SmallTrial:
     analysis: TrialAnalysis
     variables: list[list[str]]
     parallel: bool
-    tested: list[ScoreTest] = field(default_factory=list)
 
     def view(self, fit: Fit) -> Fit:
         """The fit with this analysis' estimates, all finite, from which to take latent means."""
@@ -65,40 +54,20 @@ class SmallTrial:
             analysis.spec, analysis.params, unused, Convergence(), method=fit.estimate.method
         )
         return Fit(
-            fit.schema, held, fit.settings, fit.estimator, fit.tally, None, fit.data, fit.cache
+            fit.schema, held, fit.settings, fit.estimator, fit.tally, None, fit.data, fit.found
         )
 
     def family(self, values: FloatArray, gradients: FloatArray) -> LatentFamily:
         """Of functions that were taken from the `view`."""
         return LatentFamily(self.analysis, values, gradients)
 
-    def joint_test(self, fit: Fit, null: Null) -> TestStatistic | None:
-        """None, with a warning, if the test cannot be made."""
-        if len(null.locations) == 1 and not len(null.spacing):
-            # Two levels get the very test that their comparison gets.
-            test = self.analysis.single_test(null.locations)
-            return TestStatistic.f_ratio(
-                "likelihood ratio", "", test.statistics[0] ** 2, 1, test.df[0]
-            )
-        c = null.constraints(self.analysis.spec)
-        irregular = np.cos(np.arange(1.0, c.shape[1] + 1) ** 2)
-        signature = c.T @ np.linalg.solve(c @ c.T, c @ irregular)
-        known = (t for t in self.tested if np.allclose(t.signature, signature, rtol=0, atol=1e-8))
-        if (found := next(known, None)) is None:
-            try:
-                found = ScoreTest(signature, self._score_test(fit, null))
-            except NoEstimate as reason:
-                _warn_of_wald(reason)
-                return None
-            self.tested.append(found)
-        ratio = found.ratio
-        note = (ratio.df < len(c)) * (
-            f"The ratings say nothing about {len(c) - ratio.df} of {len(c)} constraints, which "
-            "were left out."
-        )
-        return TestStatistic.f_ratio("score", "", ratio.statistic, ratio.df, ratio.df_denom, note)
+    def likelihood_ratio(self, contrast: FloatArray) -> FRatio:
+        """For one contrast of the locations, as a row."""
+        test = self.analysis.single_test(contrast)
+        return FRatio(test.statistics[0] ** 2, 1, test.df[0])
 
-    def _score_test(self, fit: Fit, null: Null) -> FRatio:
+    def score_test(self, fit: Fit, null: Null) -> FRatio:
+        """Unlike the rest, this needs the rows."""
         trial, rows = _trial(fit, self.parallel)
         partition = self.analysis.partition_for(null.locations) if len(null.locations) else 0
         return score_test(trial, null, _cells(_ratings(fit), self.variables[partition])[rows])
@@ -112,24 +81,23 @@ def is_eligible(fit: Fit) -> bool:
 
 
 def is_small(fit: Fit) -> bool:
-    return is_eligible(fit) and (fit.settings.few_subjects or _scale_runs_away(fit))
+    if not is_eligible(fit):
+        return False
+    return fit.settings.few_subjects or (fit.spec.n_scale > 0 and _scale_runs_away(fit))
 
 
+@finding("scale runs away", usual=is_small)
 def _scale_runs_away(fit: Fit) -> bool:
     """Then the locations run with it, and where the search ends depends on the coding."""
-    spec = fit.spec
-    if not spec.n_scale:
+    if not fit.estimate.convergence.converged or fit.diverging[fit.spec.scale].any():
+        return True
+    if fit.data is None:
         return False
-    if _RUNAWAY not in fit.cache:
-        found = not fit.estimate.convergence.converged or fit.diverging[spec.scale].any()
-        if fit.data is not None:
-            design = fit.data.design
-            logs = design.covariates.scale @ fit.working[spec.scale]
-            logs = logs if design.pattern is None else logs[design.pattern]
-            squares = (logs - np.average(logs, weights=design.weights)) ** 2
-            found |= np.average(squares, weights=design.weights) > _WIDEST_LOG_SCALE**2
-        fit.cache[_RUNAWAY] = bool(found)
-    return fit.cache[_RUNAWAY]
+    design = fit.data.design
+    logs = design.covariates.scale @ fit.working[fit.spec.scale]
+    logs = logs if design.pattern is None else logs[design.pattern]
+    squares = (logs - np.average(logs, weights=design.weights)) ** 2
+    return bool(np.average(squares, weights=design.weights) > _WIDEST_LOG_SCALE**2)
 
 
 def _concerns_occasions(fit: Fit, contrasts: FloatArray) -> bool:
@@ -150,13 +118,13 @@ def answering(
     if not applies(fit, contrasts, needed):
         return None
     try:
-        return analysis_of(fit, of_occasions or _concerns_occasions(fit, contrasts))
+        return _analysis(fit, of_occasions or _concerns_occasions(fit, contrasts))
     except NoEstimate as reason:
-        _warn_of_wald(reason)
+        warn_of_wald(reason)
         return None
 
 
-def _warn_of_wald(reason: NoEstimate) -> None:
+def warn_of_wald(reason: NoEstimate) -> None:
     warn(
         f"Wald's test stands in for that of a small trial, because {reason}. With few subjects in "
         "a level, or with separation, it can miss plain differences.",
@@ -164,13 +132,23 @@ def _warn_of_wald(reason: NoEstimate) -> None:
     )
 
 
-def analysis_of(fit: Fit, parallel: bool) -> SmallTrial:
-    if (key := _KEYS[parallel]) not in fit.cache:
-        trial, rows = _trial(fit, parallel)
-        names = list(_partitions(fit, parallel))
-        cells = [_cells(_ratings(fit), own)[rows] for own in names]
-        fit.cache[key] = SmallTrial(TrialAnalysis.of(trial, cells), names, parallel)
-    return fit.cache[key]
+def may_apply(fit: Fit) -> bool:
+    """Whether the method answers for some contrast or term of this fit, as far as can be told."""
+    too_many = fit.spec.size >= (fit.tally.subjects or np.inf)  # for a sandwich to test them all
+    return is_small(fit) or (is_eligible(fit) and (too_many or fit.divergence is not None))
+
+
+def _analyse_if_it_may_apply(fit: Fit) -> None:
+    if may_apply(fit):
+        _analysis(fit, False)
+
+
+@finding("small trial", usual=_analyse_if_it_may_apply)
+def _analysis(fit: Fit, parallel: bool) -> SmallTrial:
+    trial, rows = _trial(fit, parallel)
+    names = list(_partitions(fit, parallel))
+    cells = [_cells(_ratings(fit), own)[rows] for own in names]
+    return SmallTrial(TrialAnalysis.of(trial, cells), names, parallel)
 
 
 def _ratings(fit: Fit) -> Ratings:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,14 +13,16 @@ from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTes
 from statsmodels.stats.multitest import multipletests
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from ordthresh._messages import choose, listing, silenced, warn
+from ordthresh._messages import choose, listing, warn
 from ordthresh._storable import Storable
 from ordthresh._typing import FloatArray
 from ordthresh.estimators.small_trials.score_tests import FRatio
-from ordthresh.estimators.small_trials.trial import Null
+from ordthresh.estimators.small_trials.trial import NoEstimate, Null
 from ordthresh.inference import latent_means, small_trial, variables, wald
 from ordthresh.inference.constraints import read_constraints
+from ordthresh.inference.findings import finding
 from ordthresh.inference.fit import Fit, ratios
+from ordthresh.inference.small_trial import SmallTrial
 from ordthresh.inference.statistic import TestStatistic
 from ordthresh.inference.term_hypotheses import (
     Hypothesis,
@@ -31,6 +33,14 @@ from ordthresh.inference.term_hypotheses import (
 )
 
 _NO_TEST = TestStatistic("Wald F", "", np.nan, 0, np.nan, np.nan)
+
+
+@dataclass(frozen=True)
+class ScoreTest:
+    """A joint test that outlives the rows. `signature` is the same for equivalent hypotheses."""
+
+    signature: FloatArray
+    ratio: FRatio
 
 
 class TermTests(Storable, WaldTestResults):
@@ -82,8 +92,33 @@ def _of_small_trial(
     null = Null.of(fit.spec, independent)
     if null is None or (trial := small_trial.answering(fit, contrasts, needed)) is None:
         return None
-    test = trial.joint_test(fit, null)
+    test = _test_of(trial, fit, null)
     return test and replace(test, note=f"{note} {test.note}".strip())
+
+
+def _test_of(trial: SmallTrial, fit: Fit, null: Null) -> TestStatistic | None:
+    """None, with a warning, if the test cannot be made."""
+    if len(null.locations) == 1 and not len(null.spacing):
+        # Two levels get the very test that their comparison gets.
+        ratio = trial.likelihood_ratio(null.locations)
+        return TestStatistic.f_ratio("likelihood ratio", "", ratio.statistic, 1, ratio.df_denom)
+    c, known = null.constraints(trial.analysis.spec), _score_tests(fit, trial.parallel)
+    irregular = np.cos(np.arange(1.0, c.shape[1] + 1) ** 2)
+    signature = c.T @ np.linalg.solve(c @ c.T, c @ irregular)
+    same = (test for test in known if np.allclose(test.signature, signature, rtol=0, atol=1e-8))
+    if (found := next(same, None)) is None:
+        try:
+            found = ScoreTest(signature, trial.score_test(fit, null))
+        except NoEstimate as reason:
+            small_trial.warn_of_wald(reason)
+            return None
+        known.append(found)
+    ratio = found.ratio
+    note = (ratio.df < len(c)) * (
+        f"The ratings say nothing about {len(c) - ratio.df} of {len(c)} constraints, which were "
+        "left out."
+    )
+    return TestStatistic.f_ratio("score", "", ratio.statistic, ratio.df, ratio.df_denom, note)
 
 
 def _row_of_anova(fit: Fit, name: str, hypothesis: Hypothesis) -> TestStatistic:
@@ -102,7 +137,7 @@ def _of_occasions(fit: Fit, time: str) -> TestStatistic:
     if trial := small_trial.answering(fit, hypothesis.gradients, not common, of_occasions=True):
         shifts = occasions_hypothesis(view := trial.view(fit))
         null = Null.of_locations(view.spec, shifts.gradients)
-        if len(shifts.values) and (test := trial.joint_test(view, null)) is not None:
+        if len(shifts.values) and (test := _test_of(trial, view, null)) is not None:
             return _warned(name, shifts, test)
     if common:
         gradients = wald.in_average_unit(fit, hypothesis.values, hypothesis.gradients)
@@ -153,18 +188,17 @@ def _labelled(table: pd.DataFrame, tests: dict[str, TestStatistic], always: bool
     return table
 
 
-def remember(fit: Fit) -> None:
-    """Make the tests of a small trial that need its rows, before those go."""
-    if fit.data is None or not small_trial.is_eligible(fit):
-        return
-    too_many = fit.spec.size >= (fit.tally.subjects or np.inf)  # for a sandwich to test them all
-    if small_trial.is_small(fit) or too_many or fit.divergence is not None:
-        with silenced():
-            for task in (lambda: small_trial.analysis_of(fit, False), lambda: anova(fit)):
-                with suppress(ValueError):
-                    task()
-            with suppress(ValueError):
-                all_terms(fit, False, (), ())
+def _make_the_usual_tests(fit: Fit) -> None:
+    if small_trial.may_apply(fit):
+        with suppress(ValueError):
+            anova(fit)
+        all_terms(fit, False, (), ())
+
+
+@finding("score tests", usual=_make_the_usual_tests)
+def _score_tests(fit: Fit, parallel: bool) -> list[ScoreTest]:
+    """Those that have been made so far."""
+    return []
 
 
 def single_tests(

@@ -14,6 +14,7 @@ from ordthresh.data import columns, rounding
 from ordthresh.data.columns import Column, Labels
 from ordthresh.data.other_frames import to_pandas
 from ordthresh.data.schema import Schema
+from ordthresh.inference.findings import finding
 from ordthresh.inference.fit import Fit
 
 _FEW = 20  # a numeric variable with up to this many values can be compared at each of them
@@ -75,13 +76,12 @@ def value_codes(column: Column) -> IntArray:
     return np.unique(column, axis=0 if column.ndim > 1 else None, return_inverse=True)[1].ravel()
 
 
+@finding("variables")
 def describe(fit: Fit) -> dict[str, Variable]:
     """Every column that a prediction depends on, by its key in the table."""
-    if "variables" not in fit.cache:
-        schema = fit.schema
-        names = [*schema.encoder.variables, schema.time, schema.roles.get("offset")]
-        fit.cache["variables"] = {name: variable_of(fit, name) for name in filter(None, names)}
-    return fit.cache["variables"]
+    schema = fit.schema
+    names = [*schema.encoder.variables, schema.time, schema.roles.get("offset")]
+    return {name: variable_of(fit, name) for name in filter(None, names)}
 
 
 def variable_of(fit: Fit, name: str) -> Variable:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,15 @@ from ordthresh._boundary import DefaultErrstate
 from ordthresh._messages import NotApplicable, Note, warn
 from ordthresh._storable import StorableResults
 from ordthresh._typing import FloatArray
-from ordthresh.inference import dependence, leaving, outliers, predictions, term_tests, wald
+from ordthresh.inference import (
+    dependence,
+    findings,
+    leaving,
+    outliers,
+    predictions,
+    term_tests,
+    wald,
+)
 from ordthresh.inference.constraints import read_constraints
 from ordthresh.inference.fit import Fit
 from ordthresh.inference.term_hypotheses import Hypothesis
@@ -390,13 +397,10 @@ class BaseResults(DefaultErrstate, StorableResults, LikelihoodModelResults):
         return fit_summary.summarise(self._fit, self._all_notes(), alpha, title, yname, xname)
 
     def remove_data(self) -> None:
-        """Drop the rows, to make a small pickle. Tests and predictions on new data still work.
+        """Drop the rows, to make a small pickle.
 
-        The model that was fitted keeps its rows; `model` becomes a copy without them.
+        The summary, tests of terms, marginal means, random effects and predictions on new data
+        still work. A variance near zero keeps its 95% interval; at another level it then has no
+        upper limit. The model that was fitted keeps its rows; `model` becomes a copy without them.
         """
-        self._all_notes()  # those that need the rows are kept in the fit's cache
-        settings = replace(self._fit.settings, clusters=None, survey=None, staying=None)
-        self._fit, self.model = (
-            replace(self._fit, data=None, settings=settings),
-            self.model._without_data(),
-        )
+        self._fit, self.model = findings.without_rows(self._fit), self.model._without_data()

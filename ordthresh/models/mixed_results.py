@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +14,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from ordthresh._messages import Note, choose, listing, warn
 from ordthresh.data.random_factors import RandomFactor
 from ordthresh.inference import profile
-from ordthresh.inference.mixed import boundary, integrated, known_subjects, levels, variances
+from ordthresh.inference.mixed import boundary, known_subjects, levels, variances
 from ordthresh.inference.mixed import profile as mixed_profile
 from ordthresh.inference.mixed.mixed_fit import MixedFit
 from ordthresh.inference.statistic import TestStatistic
@@ -320,21 +319,6 @@ class MixedThresholdResults(ThresholdResults):
         if cols is None or not fit.schema.labelled:
             return limits
         return pd.DataFrame(limits, index=[fit.names[i] for i in positions])
-
-    def remove_data(self) -> None:
-        """Drop the rows, as `ThresholdResults.remove_data` does. The random effects stay.
-
-        A variance near zero keeps its 95% interval; at another level it then has no upper limit.
-        """
-        if self._fit.data is not None:  # these are all kept in the fit's cache
-            _ = self._fit.for_tests
-            variances.usual_intervals(self._fit, 0.05)
-            with suppress(ValueError):  # a fit that failed may have no modes to differentiate
-                levels.prediction_errors(self._fit)
-            with suppress(ValueError):
-                boundary.against_independence(self._fit)
-            self._fit = integrated.without_rows(self._fit)
-        super().remove_data()
 
     def summary(
         self,

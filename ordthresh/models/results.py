@@ -21,7 +21,6 @@ from ordthresh.inference import (
     means,
     odds,
     profile,
-    term_tests,
 )
 from ordthresh.models.result_checks import ResultChecks
 from ordthresh.models.result_plots import ResultPlots
@@ -218,16 +217,6 @@ class ThresholdResults(ResultChecks, ResultPlots):
             )
         dependence.require_likelihood(self._fit, "QIC", "Compare models by Wald tests.")
         return gee.information_criteria(self._fit.ratings("QIC").design, self._fit.estimate)
-
-    def remove_data(self) -> None:
-        """Drop the rows, to make a small pickle.
-
-        The summary, tests of terms, marginal means and predictions on new data still work. The
-        model that was fitted keeps its rows; `model` becomes a copy without them.
-        """
-        means.remember(self._fit)
-        term_tests.remember(self._fit)
-        super().remove_data()
 
 
 class ThresholdResultsWrapper(StorableResults, wrapper.ResultsWrapper):

@@ -53,7 +53,8 @@ from ordthresh.estimators.small_trials.score_tests import FRatio
 from ordthresh.estimators.small_trials.trial_analysis import Partition, TrialAnalysis
 from ordthresh.inference.fit import Fit
 from ordthresh.inference.mixed.mixed_fit import MixedFit
-from ordthresh.inference.small_trial import ScoreTest, SmallTrial
+from ordthresh.inference.small_trial import SmallTrial
+from ordthresh.inference.term_tests import ScoreTest
 from ordthresh.inference.variables import Variable
 from ordthresh.numerics.sparse_rows import SparseRows
 from ordthresh.spec.covariates import Covariates
@@ -65,7 +66,7 @@ from ordthresh.spec.specification import Specification
 from ordthresh.storage.libraries import LIBRARY_RECORDS
 from ordthresh.storage.public_objects import PUBLIC_RECORDS
 from ordthresh.storage.record import Fields, Record
-from ordthresh.storage.table_records import TABLE_RECORDS
+from ordthresh.storage.table_records import FOUND, TABLE_RECORDS
 
 # The functions that a fit may hold, to be refitted with.
 _ESTIMATORS: Mapping[str, Any] = {"threshold": methods.estimate, "mixed": mixed.estimate}
@@ -131,7 +132,7 @@ RECORDS = [
     Record("mixed centring", MixedCentring),
     Record("shift", Shift),
     # Fits of threshold models
-    Record("fit", Fit),
+    Record("fit", Fit, renamed=FOUND),
     Record("estimator", FunctionType, lambda name: _ESTIMATORS[name], _estimator_fields),
     Record("settings", estimate.Settings),
     Record("staying", estimate.Staying),
@@ -157,7 +158,7 @@ RECORDS = [
     Record("model variance", ModelVariance),
     Record("subject variance", SubjectVariance),
     # Fits with random effects
-    Record("mixed fit", MixedFit),
+    Record("mixed fit", MixedFit, renamed=FOUND),
     Record("mixed settings", mixed.MixedSettings),
     Record("mixed estimate", mixed.MixedEstimate),
     Record("accuracy", Accuracy),

@@ -88,6 +88,7 @@ def _comparison_fields(comparison: Comparison) -> Fields:
     return {"report": _report_fields(comparison), "params": params, "bse": bse}
 
 
+FOUND = {"found": "cache"}  # the findings of any fit, and their name in files
 _OF_MEANS = "_fit _outcome_titles _outcomes"
 _OF_REPORTS = list(vars(Summary("")))
 _EMPTY = pd.DataFrame(
@@ -120,7 +121,7 @@ TABLE_RECORDS = [
     Record("quantiles", Quantiles),
     Record("distribution function", DistributionFunction),
     Record("encoded", Encoded),
-    Record("subject fit", SubjectFit),
+    Record("subject fit", SubjectFit, renamed=FOUND),
     Record("subject rows", SubjectRows),
     # Marginal effects and influence
     _table("marginal effects", MarginalEffects, "_outcomes _names _values _errors", found="_found"),

@@ -65,7 +65,7 @@ def test_pairs_are_ranked_by_twice_the_loss_when_they_share_a_mean():
     data = five_varieties()
     result = fit("y ~ gen", data)
     table = result.marginal_means("gen").pairwise()
-    thresholds = result._fit.cache["small trial"].analysis.params[4:]
+    thresholds = result._fit.found["small trial False"].analysis.params[4:]
     cuts = np.r_[-np.inf, thresholds, np.inf]
 
     def greatest(names):
@@ -340,7 +340,7 @@ def test_variances_are_those_of_the_model_with_the_levels_random(series):
 def test_they_outlive_the_rows(series):
     bare = copy.deepcopy(series[0])
     bare.remove_data()
-    assert bare._fit.cache["levels integrated"].data is None
+    assert bare._fit.found["levels integrated"].data is None
     assert str(pickle.loads(pickle.dumps(bare)).summary()) == str(series[0].summary())
 
 

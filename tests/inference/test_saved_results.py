@@ -12,6 +12,7 @@ from statsmodels.iolib.smpickle import load_pickle
 from statsmodels.iolib.summary2 import summary_col
 
 from ordthresh import ThresholdModel
+from ordthresh.inference import findings as kept
 
 METHODS = ["ml", "gee", "sls", "wls0", "wls"]
 
@@ -129,3 +130,17 @@ def test_fitted_values_and_chosen_intervals():
     arrays = ThresholdModel(data["y"].to_numpy(), data[["x1"]].to_numpy()).fit()
     for values in (arrays.conf_int(method="profile"), arrays.residuals(), arrays.simulate()):
         assert isinstance(values, np.ndarray)
+
+
+def test_removing_the_rows_makes_every_finding_and_leaves_other_holders_theirs(monkeypatch):
+    monkeypatch.setattr(kept, "_FINDINGS", dict(kept._FINDINGS))
+
+    @kept.finding("rows")
+    def count_rows(fit):
+        return len(fit.ratings("Counting").design)
+
+    result = ThresholdModel.from_formula("y ~ variety", field()).fit()
+    before = result._fit
+    result.remove_data()
+    assert count_rows(result._fit) == len(field()) and result._fit.data is None
+    assert before.data is not None and before.found is not result._fit.found

@@ -202,7 +202,7 @@ def test_a_renamed_field_keeps_its_name_in_files():
 @pytest.mark.parametrize("stranger", [object.__new__(Rows), Design, Design.take])
 def test_a_class_without_a_record_cannot_be_saved(stranger):
     result = copy.deepcopy(saved_cases.fresh("ml"))
-    result._fit.cache["stranger"] = stranger
+    result._fit.found["stranger"] = stranger
     with pytest.raises(pickle.PicklingError, match="has no stored form"):
         pickle.dumps(result)
 

@@ -12,13 +12,13 @@ from ordthresh._messages import NotApplicable, choose
 from ordthresh._typing import BoolArray
 from ordthresh.data.random_effects import with_effects
 from ordthresh.inference import dependence
+from ordthresh.inference.findings import finding
 from ordthresh.inference.mixed.integrated import for_variances
 from ordthresh.inference.mixed.mixed_fit import MixedFit
 from ordthresh.inference.mixed.ratio import boundary_p_value
 from ordthresh.inference.statistic import TestStatistic
 from ordthresh.spec.random_term import RandomTerms
 
-_KEY = "llf without random effects"  # in the cache of a fit whose levels are integrated
 _NO_DIFFERENCE = 1e-8  # in twice the log-likelihood
 
 
@@ -31,9 +31,13 @@ def against_independence(fit: MixedFit) -> TestStatistic:
     if source is fit:
         return _mixture(fit, fit.estimate.llf_independent, RandomTerms(), null)
     kept = np.arange(source.spec.random.n_effects) >= fit.spec.random.n_effects
-    if _KEY not in source.cache:
-        source.cache[_KEY] = _llf_keeping(source, kept, "random effects")
-    return _mixture(source, source.cache[_KEY], source.spec.random.keeping(kept), null)
+    llf = _llf_of_levels_alone(source, kept=kept)
+    return _mixture(source, llf, source.spec.random.keeping(kept), null)
+
+
+@finding("llf without random effects", MixedFit, usual=against_independence)
+def _llf_of_levels_alone(integrated: MixedFit, *, kept: BoolArray) -> float:
+    return _llf_keeping(integrated, kept, "random effects")
 
 
 def variance_test(fit: MixedFit, term: Any) -> TestStatistic:

@@ -23,10 +23,9 @@ from ordthresh.data.weights import WeightKind
 from ordthresh.estimators.mixed.estimator import MixedEstimate
 from ordthresh.estimators.mixed.small_sample import each_copy
 from ordthresh.inference import nesting, variables
+from ordthresh.inference.findings import finding
 from ordthresh.inference.fit import Fit
 from ordthresh.inference.mixed.mixed_fit import MixedFit
-
-_KEY = "levels integrated"  # in the fit's cache
 
 
 def for_variances(fit: MixedFit) -> MixedFit:
@@ -34,10 +33,7 @@ def for_variances(fit: MixedFit) -> MixedFit:
 
     Of the refit's labels, only those of the random effects mean anything.
     """
-    if _KEY not in fit.cache and fit.data is not None:
-        terms = _many_levels(fit) if fit.settings.few_subjects else {}
-        fit.cache[_KEY] = _refit(fit, terms) if terms else None
-    return fit.cache.get(_KEY) or fit
+    return _integrated(fit) or fit
 
 
 def is_integrated(fit: Fit) -> bool:
@@ -48,12 +44,10 @@ def integrated_terms(fit: MixedFit) -> list[str]:
     return [factor.name for factor in for_variances(fit).schema.factors[len(fit.schema.factors) :]]
 
 
-def without_rows(fit: MixedFit) -> MixedFit:
-    """The fit, whose refit no longer holds the rows."""
-    refit = fit.cache.get(_KEY)
-    return (
-        fit if refit is None else replace(fit, cache={**fit.cache, _KEY: replace(refit, data=None)})
-    )
+@finding("levels integrated", MixedFit)
+def _integrated(fit: MixedFit) -> MixedFit | None:
+    terms = _many_levels(fit) if fit.settings.few_subjects and fit.data is not None else {}
+    return _refit(fit, terms) if terms else None
 
 
 def _many_levels(fit: MixedFit) -> dict[str, IntArray]:
@@ -105,7 +99,7 @@ def _refit(fit: MixedFit, terms: dict[str, IntArray]) -> MixedFit | None:
     if estimate.convergence.status != "converged":
         return None
     data = replace(ratings, design=design, schema=schema)
-    return replace(fit, schema=schema, estimate=estimate, settings=settings, data=data, cache={})
+    return replace(fit, schema=schema, estimate=estimate, settings=settings, data=data, found={})
 
 
 def _as_factor(term: str, codes: IntArray) -> RandomFactor:

@@ -13,9 +13,9 @@ from scipy import stats
 
 from ordthresh._typing import FloatArray
 from ordthresh.data.random_factors import RandomFactor
+from ordthresh.inference.findings import finding
 from ordthresh.inference.mixed.mixed_fit import MixedFit
 
-_ERRORS = "errors of the random effects"  # their key in a fit's cache
 _TIED = 10  # decimal places to which effects with the same rank agree
 
 
@@ -36,13 +36,12 @@ def conditional_covariances(fit: MixedFit, number: int) -> FloatArray:
     return to_user @ fit.conditionals.covariances[number] @ to_user.T
 
 
+@finding("errors of the random effects", MixedFit)
 def prediction_errors(fit: MixedFit) -> list[FloatArray]:
-    """Levels by effects for each factor. They are kept, so that they outlive the data."""
-    if _ERRORS not in fit.cache:
-        likelihood = fit.likelihood("The errors of the predicted effects")
-        jacobians = likelihood.mode_jacobians(fit.estimate.params)
-        fit.cache[_ERRORS] = [_errors(fit, *numbered) for numbered in enumerate(jacobians)]
-    return fit.cache[_ERRORS]
+    """Levels by effects for each factor."""
+    likelihood = fit.likelihood("The errors of the predicted effects")
+    jacobians = likelihood.mode_jacobians(fit.estimate.params)
+    return [_errors(fit, *numbered) for numbered in enumerate(jacobians)]
 
 
 def _errors(fit: MixedFit, number: int, mode_jacobian: FloatArray) -> FloatArray:

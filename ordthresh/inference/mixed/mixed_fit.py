@@ -17,11 +17,11 @@ from ordthresh.estimators.mixed.estimator import MixedEstimate, MixedSettings, m
 from ordthresh.estimators.mixed.marginal import Conditionals, MarginalLikelihood
 from ordthresh.estimators.mixed.small_sample import adjusted_covariance
 from ordthresh.estimators.separation import in_limit
+from ordthresh.inference.findings import finding
 from ordthresh.inference.fit import Fit
 from ordthresh.inference.mixed.predictor import PopulationPredictor
 from ordthresh.spec.predictor import Predictor
 
-_FOR_TESTS = "covariance for tests"  # its key in the cache
 _NO_VARIANCE = 1e-7  # a standard deviation that is rounding error beside the others of its term
 
 
@@ -44,13 +44,7 @@ class MixedFit(Fit):
 
     @property
     def for_tests(self) -> Covariance:
-        """It is found when first needed, and outlives the data."""
-        if not self.is_adjusted:
-            return self.estimate.covariance
-        if _FOR_TESTS not in self.cache:
-            design = self.ratings("The covariance for tests").design
-            self.cache[_FOR_TESTS] = adjusted_covariance(design, self.estimate)
-        return self.cache[_FOR_TESTS]
+        return _adjusted(self) if self.is_adjusted else self.estimate.covariance
 
     @cached_property
     def names(self) -> list[str]:
@@ -145,3 +139,8 @@ class MixedFit(Fit):
         design = self.ratings(purpose).design
         design = in_limit(design, self.estimate.limit) if limit else design
         return marginal_likelihood(design, self.spec, self.n_quad)
+
+
+@finding("covariance for tests", MixedFit, usual=lambda fit: fit.for_tests)
+def _adjusted(fit: MixedFit) -> Covariance:
+    return adjusted_covariance(fit.ratings("The covariance for tests").design, fit.estimate)

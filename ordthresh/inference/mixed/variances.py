@@ -7,6 +7,7 @@ import pandas as pd
 
 from ordthresh._messages import NotApplicable
 from ordthresh._typing import FloatArray, IntArray
+from ordthresh.inference.findings import finding
 from ordthresh.inference.mixed.integrated import for_variances
 from ordthresh.inference.mixed.mixed_fit import MixedFit
 from ordthresh.inference.mixed.profile import VarianceProfile
@@ -33,18 +34,20 @@ def usual_intervals(given: MixedFit, alpha: float) -> FloatArray:
         elif 2 * variance > _NEAR_ZERO * error:  # the SD over its error is twice this ratio
             limits[at] = variance * np.exp(critical * error / variance * np.array([-1, 1]))
         else:
-            limits[at] = _profile_if_possible(fit, at, alpha)
+            found = _profile_limits(fit, at, alpha)
+            limits[at] = np.where(np.isnan(found), [0.0, np.inf], found)
     return limits[fit.spec.covariance][: given.spec.n_covariance]
 
 
-def _profile_if_possible(fit: MixedFit, position: int, alpha: float) -> FloatArray:
-    key, estimate = f"variance limits {position} {alpha}", fit.estimate
-    usable = estimate.convergence.status == "converged" and not estimate.constrained
+@finding("variance limits", MixedFit, usual=lambda fit: usual_intervals(fit, 0.05))
+def _profile_limits(fit: MixedFit, position: int, alpha: float) -> FloatArray:
+    """NaN where there is no profile."""
+    estimate = fit.estimate
+    usable = estimate.convergence.converged and not estimate.constrained
     usable = usable and (estimate.accuracy is None or estimate.accuracy.in_errors < np.inf)
-    if key not in fit.cache and fit.data is not None and usable:
-        fit.cache[key] = VarianceProfile(fit, position).limits(alpha)
-    limits = fit.cache.get(key, np.full(2, np.nan))
-    return np.where(np.isnan(limits), [0.0, np.inf], limits)
+    if fit.data is None or not usable:
+        return np.full(2, np.nan)
+    return VarianceProfile(fit, position).limits(alpha)
 
 
 def why_no_icc(fit: MixedFit) -> str:

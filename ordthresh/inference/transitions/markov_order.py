@@ -31,7 +31,7 @@ def before_last_test(fit: Fit, paths: Paths | None) -> TestStatistic:
     if (before_last < 0).all():
         raise NotApplicable("No subject has three states in a row, so there is nothing to test.")
     wide = _wider(fit, fit.schema.scores[np.where(before_last < 0, last, before_last)])
-    wider_fit = replace(fit, estimate=wide, cache={})
+    wider_fit = replace(fit, estimate=wide, found={})
     gradient = wider_fit.unit_rows([0])
     slope = float(wider_fit.limit_of(wide.params[:1], gradient)[0])
     if np.isnan(slope):
