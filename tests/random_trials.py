@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special, stats
 
 from ordthresh import MixedThresholdModel, ThresholdModel
-from ordthresh.inference.multiplicity import tukey
+from ordthresh.inference.comparisons.multiplicity import tukey
 
 PATTERNS = ("alike", "groups", "modest", "huge")
 

@@ -12,9 +12,9 @@ from scipy import ndimage
 from ordthresh._typing import FloatArray
 from ordthresh.curves.bounded_range import BoundedRange
 from ordthresh.curves.criteria import Criterion
-from ordthresh.curves.curve_problem import CurveEstimate, CurveProblem, FamilyLimit
-from ordthresh.curves.curve_samples import GroupedSample, Sample
 from ordthresh.curves.parameterisation import Coordinate, Parameterisation
+from ordthresh.curves.problem import CurveEstimate, CurveProblem, FamilyLimit
+from ordthresh.curves.samples import GroupedSample, Sample
 from ordthresh.curves.unbounded_range import LogisticRange, SinhRange
 from ordthresh.distributions._transforms import ASINH
 from ordthresh.numerics.box_search import BoxOptimum, BoxProblem, Summand, maximise_in_box

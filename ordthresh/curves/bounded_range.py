@@ -9,7 +9,6 @@ import numpy as np
 from scipy import special
 
 from ordthresh._typing import FloatArray
-from ordthresh.curves.curve_problem import FamilyLimit
 from ordthresh.curves.parameterisation import (
     FAR,
     FARTHEST,
@@ -17,6 +16,7 @@ from ordthresh.curves.parameterisation import (
     Parameterisation,
     Transformed,
 )
+from ordthresh.curves.problem import FamilyLimit
 from ordthresh.distributions._families import CurveFamily
 from ordthresh.distributions._transforms import LOG, LOGIT, LOGLOG
 

@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ordthresh._typing import FloatArray
-from ordthresh.curves.curve_samples import GroupedSample, RawSample
 from ordthresh.curves.expected_counts import pearson_statistic
 from ordthresh.curves.loglike import class_probabilities
 from ordthresh.curves.parameterisation import Parameterisation, Transformed
+from ordthresh.curves.samples import GroupedSample, RawSample
 from ordthresh.distributions._laws import GUMBEL, LAPLACE
 
 # Points times values that are worked on at once: few enough to stay in the processor's cache.

@@ -19,10 +19,10 @@ from ordthresh._messages import Note, announce, choose, listing, reject_unknown
 from ordthresh._storable import Storable
 from ordthresh._typing import FloatArray
 from ordthresh.curves import fit_methods, loglike, system_choice, user_input
-from ordthresh.curves.curve_problem import CurveFit, CurveProblem
-from ordthresh.curves.curve_samples import RawSample, Sample
 from ordthresh.curves.distribution_results import DistributionResults
-from ordthresh.data.other_frames import to_pandas
+from ordthresh.curves.problem import CurveFit, CurveProblem
+from ordthresh.curves.samples import RawSample, Sample
+from ordthresh.data.reading.other_frames import to_pandas
 
 
 class DistributionModel(DefaultErrstate, Storable, LikelihoodModel):

@@ -17,9 +17,9 @@ from ordthresh._boundary import DefaultErrstate
 from ordthresh._messages import listing
 from ordthresh._storable import StorableResults
 from ordthresh._typing import FloatArray
-from ordthresh.curves import curve_plots, curve_summary, expected_counts, fit_methods
-from ordthresh.curves.curve_problem import CurveFit
+from ordthresh.curves import expected_counts, fit_methods, plots, summary
 from ordthresh.curves.moment_matching import describe
+from ordthresh.curves.problem import CurveFit
 from ordthresh.distributions._laws import FourMoments
 from ordthresh.distributions._scipy import DISTRIBUTIONS
 from ordthresh.inference.statistic import TestStatistic
@@ -325,7 +325,7 @@ class DistributionResults(DefaultErrstate, StorableResults, LikelihoodModelResul
             test: TestStatistic | None = self.goodness_of_fit()
         except ValueError:
             test = None
-        return curve_summary.summarise(
+        return summary.summarise(
             self,
             self.model._problem,
             self._fit,
@@ -345,7 +345,7 @@ class DistributionResults(DefaultErrstate, StorableResults, LikelihoodModelResul
             Where to draw. Several samples get a panel each, unless `ax` is given.
         """
         problem = self.model._problem
-        return curve_plots.histograms(
+        return plots.histograms(
             problem.samples, self._curves, self.model._labels, problem.family.title, ax
         )
 
@@ -360,4 +360,4 @@ class DistributionResults(DefaultErrstate, StorableResults, LikelihoodModelResul
         family = self.model._problem.family
         with np.errstate(all="ignore"):
             fitted = [family.law(*row[:-2]).moments() for row in self._params_by_sample]
-        return curve_plots.beta_chart(self._moments, fitted, self.model._labels, ax)
+        return plots.beta_chart(self._moments, fitted, self.model._labels, ax)

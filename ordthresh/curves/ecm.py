@@ -21,10 +21,10 @@ from scipy import optimize
 from ordthresh._typing import FloatArray
 from ordthresh.curves.best_curve import TIE, best_curve
 from ordthresh.curves.criteria import RawLikelihood
-from ordthresh.curves.curve_problem import CurveEstimate, CurveProblem
-from ordthresh.curves.curve_samples import RawSample
 from ordthresh.curves.loglike import log_likelihoods
 from ordthresh.curves.moment_matching import describe, logistic_shape
+from ordthresh.curves.problem import CurveEstimate, CurveProblem
+from ordthresh.curves.samples import RawSample
 from ordthresh.distributions._laws import log_expit
 
 # Outside these values of log b the cycles barely move, and the direct search takes over.

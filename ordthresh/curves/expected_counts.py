@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ordthresh._typing import FloatArray
-from ordthresh.curves.curve_problem import CurveProblem
 from ordthresh.curves.loglike import probabilities
+from ordthresh.curves.problem import CurveProblem
 
 
 class FittedClasses(NamedTuple):

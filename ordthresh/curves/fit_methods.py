@@ -17,7 +17,7 @@ from ordthresh.curves import (
     standard_errors,
 )
 from ordthresh.curves.best_curve import MAXITER, CriterionClass, best_curve
-from ordthresh.curves.curve_problem import CurveEstimate, CurveFit, CurveProblem
+from ordthresh.curves.problem import CurveEstimate, CurveFit, CurveProblem
 from ordthresh.distributions._laws import LAPLACE
 
 TITLES = {

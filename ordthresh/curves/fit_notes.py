@@ -10,8 +10,8 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 from ordthresh._messages import Note
 from ordthresh._typing import FloatArray
 from ordthresh.curves import loglike
-from ordthresh.curves.curve_problem import CurveEstimate, CurveProblem
-from ordthresh.curves.curve_samples import GroupedSample
+from ordthresh.curves.problem import CurveEstimate, CurveProblem
+from ordthresh.curves.samples import GroupedSample
 
 # The share of a curve that may lie outside a frequency table without remark.
 _MOST_BEYOND = 0.01

@@ -10,8 +10,8 @@ from __future__ import annotations
 import numpy as np
 
 from ordthresh._typing import FloatArray
-from ordthresh.curves.curve_problem import CurveProblem
-from ordthresh.curves.curve_samples import RawSample, Sample
+from ordthresh.curves.problem import CurveProblem
+from ordthresh.curves.samples import RawSample, Sample
 from ordthresh.distributions._families import POSITIVE, CurveFamily
 from ordthresh.distributions._laws import Law
 

@@ -16,9 +16,9 @@ import numpy as np
 
 from ordthresh._typing import FloatArray
 from ordthresh.curves.criteria import ChiSquareCriterion, Line
-from ordthresh.curves.curve_problem import CurveProblem
-from ordthresh.curves.curve_samples import GroupedSample
 from ordthresh.curves.parameterisation import Parameterisation, Transformed
+from ordthresh.curves.problem import CurveProblem
+from ordthresh.curves.samples import GroupedSample
 from ordthresh.distributions._laws import LAPLACE
 from ordthresh.distributions._shaped import Translated
 from ordthresh.estimators.least_squares import delta_method, gls

@@ -21,8 +21,8 @@ from scipy import optimize
 
 from ordthresh._messages import Note
 from ordthresh._typing import FloatArray
-from ordthresh.curves.curve_problem import CurveEstimate, CurveProblem
-from ordthresh.curves.curve_samples import GroupedSample, Sample
+from ordthresh.curves.problem import CurveEstimate, CurveProblem
+from ordthresh.curves.samples import GroupedSample, Sample
 from ordthresh.curves.standard_errors import sandwich
 from ordthresh.distributions._families import POSITIVE, CurveFamily
 from ordthresh.distributions._geometry import johnson_system, lognormal_beta2, lognormal_delta

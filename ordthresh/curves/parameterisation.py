@@ -23,7 +23,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ordthresh._typing import FloatArray
-from ordthresh.curves.curve_problem import FamilyLimit
+from ordthresh.curves.problem import FamilyLimit
 from ordthresh.distributions._families import CurveFamily
 
 # An end that is this many ranges of the data away no longer shapes the curve.

@@ -18,8 +18,8 @@ from ordthresh._typing import FloatArray
 from ordthresh.curves import loglike
 from ordthresh.curves.best_curve import best_curve
 from ordthresh.curves.criteria import GroupedLikelihood
-from ordthresh.curves.curve_problem import CurveEstimate, CurveProblem
-from ordthresh.curves.curve_samples import GroupedSample, Sample
+from ordthresh.curves.problem import CurveEstimate, CurveProblem
+from ordthresh.curves.samples import GroupedSample, Sample
 from ordthresh.curves.standard_errors import sandwich
 
 _LEVELS = {

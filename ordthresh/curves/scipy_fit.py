@@ -9,8 +9,8 @@ import numpy as np
 from ordthresh._typing import FloatArray
 from ordthresh.curves.best_curve import best_curve
 from ordthresh.curves.criteria import RawLikelihood
-from ordthresh.curves.curve_problem import CurveProblem
-from ordthresh.curves.curve_samples import RawSample
+from ordthresh.curves.problem import CurveProblem
+from ordthresh.curves.samples import RawSample
 from ordthresh.curves.user_input import check_range
 from ordthresh.distributions._families import CurveFamily
 

@@ -9,8 +9,8 @@ from scipy import linalg
 
 from ordthresh._typing import BoolArray, FloatArray
 from ordthresh.curves import loglike
-from ordthresh.curves.curve_problem import CurveEstimate, CurveProblem
-from ordthresh.curves.curve_samples import GroupedSample
+from ordthresh.curves.problem import CurveEstimate, CurveProblem
+from ordthresh.curves.samples import GroupedSample
 from ordthresh.distributions._laws import LAPLACE
 from ordthresh.numerics.linalg import factorise
 

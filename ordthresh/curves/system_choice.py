@@ -18,11 +18,11 @@ from ordthresh._messages import Note
 from ordthresh.curves import fit_methods
 from ordthresh.curves.best_curve import best_curve
 from ordthresh.curves.criteria import GroupedLikelihood
-from ordthresh.curves.curve_problem import CurveFit, CurveProblem
-from ordthresh.curves.curve_samples import GroupedSample, Sample
 from ordthresh.curves.fit_methods import CurveOptions
 from ordthresh.curves.loglike import log_likelihoods
 from ordthresh.curves.moment_matching import describe
+from ordthresh.curves.problem import CurveFit, CurveProblem
+from ordthresh.curves.samples import GroupedSample, Sample
 from ordthresh.distributions._families import FAMILIES
 from ordthresh.distributions._geometry import johnson_system
 

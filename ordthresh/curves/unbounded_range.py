@@ -8,8 +8,6 @@ from collections.abc import Mapping
 import numpy as np
 
 from ordthresh._typing import FloatArray
-from ordthresh.curves.curve_problem import FamilyLimit
-from ordthresh.curves.curve_samples import Sample
 from ordthresh.curves.parameterisation import (
     FAR,
     FARTHEST,
@@ -17,6 +15,8 @@ from ordthresh.curves.parameterisation import (
     Parameterisation,
     Transformed,
 )
+from ordthresh.curves.problem import FamilyLimit
+from ordthresh.curves.samples import Sample
 from ordthresh.distributions._families import CurveFamily
 from ordthresh.distributions._laws import log_expit
 

@@ -10,9 +10,9 @@ import pandas as pd
 
 from ordthresh._messages import choose, listing, suggestion
 from ordthresh._typing import FloatArray
-from ordthresh.curves.curve_problem import CurveProblem
-from ordthresh.curves.curve_samples import GroupedSample, RawSample, Sample
-from ordthresh.data import columns
+from ordthresh.curves.problem import CurveProblem
+from ordthresh.curves.samples import GroupedSample, RawSample, Sample
+from ordthresh.data.reading import columns
 from ordthresh.distributions._families import FAMILIES, CurveFamily, checked_parameter
 from ordthresh.distributions._scipy import FamilyDistribution
 from ordthresh.distributions._transforms import LOG

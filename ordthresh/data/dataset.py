@@ -10,13 +10,13 @@ import numpy as np
 
 from ordthresh._messages import NotApplicable
 from ordthresh._typing import FloatArray
-from ordthresh.data.aliasing import Aliasing
 from ordthresh.data.blocks import Blocks, BlockSummary, Merge, OneBlock
-from ordthresh.data.centring import Shift
+from ordthresh.data.building.aliasing import Aliasing
+from ordthresh.data.building.centring import Shift
 from ordthresh.data.design import Design, DesignSource
 from ordthresh.data.ratings import Ratings
 from ordthresh.data.schema import Schema
-from ordthresh.data.weights import DropoutTally, SurveyTally
+from ordthresh.data.weighting.weights import DropoutTally, SurveyTally
 from ordthresh.spec.covariates import Covariates
 from ordthresh.spec.cutpoints import Cutpoints
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ordthresh._typing import FloatArray, IntArray
 from ordthresh.data.blocks import BlockSummary, Merge
-from ordthresh.data.weights import WeightKind
+from ordthresh.data.weighting.weights import WeightKind
 from ordthresh.numerics.codes import combine, representatives
 from ordthresh.numerics.sparse_rows import rarest_columns
 from ordthresh.spec.covariates import Covariates, Index

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from ordthresh._typing import IntArray
-from ordthresh.data.columns import Column, Labels
+from ordthresh.data.building.matrices import Expanded
 from ordthresh.data.design import Design
-from ordthresh.data.matrices import Expanded
+from ordthresh.data.reading.columns import Column, Labels
 from ordthresh.data.schema import Encoded, Schema
-from ordthresh.data.weights import Survey, WeightKind
+from ordthresh.data.weighting.weights import Survey, WeightKind
 from ordthresh.spec.covariates import Covariates
 from ordthresh.spec.cutpoints import Cutpoints
 

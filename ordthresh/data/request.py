@@ -11,16 +11,16 @@ import pandas as pd
 
 from ordthresh._messages import choose, show
 from ordthresh._typing import FloatArray
-from ordthresh.data import formula as formulas
-from ordthresh.data.bars import BarTerm, in_factor_order, split_formula
-from ordthresh.data.expression import Expression
-from ordthresh.data.formula import Terms
-from ordthresh.data.inputs import narrow_float
-from ordthresh.data.other_frames import is_foreign, to_pandas
-from ordthresh.data.previous import PREVIOUS
-from ordthresh.data.random_factors import role_of
-from ordthresh.data.source import Source
-from ordthresh.data.syntax import possible_columns
+from ordthresh.data.formulas import formula as formulas
+from ordthresh.data.formulas.bars import BarTerm, in_factor_order, split_formula
+from ordthresh.data.formulas.expression import Expression
+from ordthresh.data.formulas.formula import Terms
+from ordthresh.data.formulas.inputs import narrow_float
+from ordthresh.data.formulas.syntax import possible_columns
+from ordthresh.data.random.factors import role_of
+from ordthresh.data.reading.other_frames import is_foreign, to_pandas
+from ordthresh.data.reading.previous import PREVIOUS
+from ordthresh.data.reading.source import Source
 from ordthresh.spec.cutpoints import STRUCTURES
 
 ROLES = ("groups", "time", "freq_weights", "offset", "sampling_weights", "strata")

@@ -12,14 +12,14 @@ import numpy as np
 
 from ordthresh._messages import Note
 from ordthresh._typing import BoolArray, FloatArray
-from ordthresh.data.centring import Centring
-from ordthresh.data.columns import Labels, as_labels, as_numbers, recode, text
-from ordthresh.data.encoder import Encoder
-from ordthresh.data.extents import Extent
-from ordthresh.data.inputs import Table
-from ordthresh.data.previous import PREVIOUS, category_scores
-from ordthresh.data.pruning import Pruning
-from ordthresh.data.random_factors import RandomFactor, role_of
+from ordthresh.data.building.centring import Centring
+from ordthresh.data.building.extents import Extent
+from ordthresh.data.building.pruning import Pruning
+from ordthresh.data.formulas.encoder import Encoder
+from ordthresh.data.formulas.inputs import Table
+from ordthresh.data.random.factors import RandomFactor, role_of
+from ordthresh.data.reading.columns import Labels, as_labels, as_numbers, recode, text
+from ordthresh.data.reading.previous import PREVIOUS, category_scores
 from ordthresh.data.transitions.chain import Chain
 from ordthresh.spec.covariates import Covariates
 from ordthresh.spec.cutpoints import Cutpoints

@@ -10,7 +10,7 @@ from scipy import optimize
 
 from ordthresh._typing import BoolArray, FloatArray, IntArray
 from ordthresh.data.design import Design
-from ordthresh.data.weights import Survey
+from ordthresh.data.weighting.weights import Survey
 from ordthresh.estimators.hotelling import Hotelling
 from ordthresh.estimators.satterthwaite import Satterthwaite
 from ordthresh.numerics.linalg import product_beyond_rounding
@@ -27,7 +27,7 @@ _NEGLIGIBLE_RATE = 1e-7  # of a cut along a direction; less is rounding error
 class Staying:
     """The fitted logistic model of staying in a study, from which dropout weights come.
 
-    `design` has a row for each rating in `data.dropout.at_risk`, and any limit of the fit.
+    `design` has a row for each rating in `weighting.dropout.at_risk`, and any limit of the fit.
     """
 
     design: Design

@@ -26,7 +26,7 @@ import numpy as np
 
 from ordthresh._typing import FloatArray
 from ordthresh.data.design import Design
-from ordthresh.data.dropout import at_risk, earlier_rows
+from ordthresh.data.weighting.dropout import at_risk, earlier_rows
 from ordthresh.estimators import sandwich
 from ordthresh.estimators.estimate import Settings, Staying
 from ordthresh.estimators.likelihood import Likelihood

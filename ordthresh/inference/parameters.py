@@ -16,8 +16,8 @@ import numpy as np
 
 from ordthresh._messages import NotApplicable
 from ordthresh._typing import BoolArray, FloatArray
-from ordthresh.data.columns import Column
 from ordthresh.data.ratings import Ratings
+from ordthresh.data.reading.columns import Column
 from ordthresh.data.schema import Encoded, Schema
 from ordthresh.estimators.estimate import Divergence
 from ordthresh.numerics.linalg import product_beyond_rounding

@@ -15,17 +15,18 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ordthresh._messages import warn
 from ordthresh._typing import FloatArray, IntArray
-from ordthresh.data.columns import Column, Labels
 from ordthresh.data.design import Design
 from ordthresh.data.ratings import Ratings
+from ordthresh.data.reading.columns import Column, Labels
 from ordthresh.estimators.estimate import Convergence, Covariance, Estimate
 from ordthresh.estimators.mixed.small_sample import each_copy
 from ordthresh.estimators.small_trials.score_tests import FRatio, score_test
 from ordthresh.estimators.small_trials.trial import NoEstimate, Null, Trial, in_locations
 from ordthresh.estimators.small_trials.trial_analysis import LatentFamily, TrialAnalysis
-from ordthresh.inference import nesting, variables
+from ordthresh.inference import variables
 from ordthresh.inference.findings import finding
 from ordthresh.inference.fit import Fit
+from ordthresh.inference.means import nesting
 from ordthresh.numerics.codes import quantile_groups
 
 _BINS = 32  # of a covariate with more values

@@ -10,9 +10,9 @@ import numpy as np
 
 from ordthresh._messages import listing, show, suggestion
 from ordthresh._typing import FloatArray, IntArray
-from ordthresh.data import columns, rounding
-from ordthresh.data.columns import Column, Labels
-from ordthresh.data.other_frames import to_pandas
+from ordthresh.data.reading import columns, rounding
+from ordthresh.data.reading.columns import Column, Labels
+from ordthresh.data.reading.other_frames import to_pandas
 from ordthresh.data.schema import Schema
 from ordthresh.inference.findings import finding
 from ordthresh.inference.fit import Fit

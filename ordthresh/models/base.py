@@ -16,9 +16,9 @@ from ordthresh._messages import NotApplicable, announce, reject_unknown
 from ordthresh._storable import Storable
 from ordthresh._typing import FloatArray
 from ordthresh.data.blocks import Blocks
+from ordthresh.data.building.pipeline import CompleteRows, build
 from ordthresh.data.dataset import Dataset, Tally
 from ordthresh.data.design import Design
-from ordthresh.data.pipeline import CompleteRows, build
 from ordthresh.data.ratings import Ratings
 from ordthresh.data.request import ModelOptions, Request
 from ordthresh.data.schema import Schema

@@ -15,18 +15,13 @@ from ordthresh._boundary import DefaultErrstate
 from ordthresh._messages import NotApplicable, Note, warn
 from ordthresh._storable import StorableResults
 from ordthresh._typing import FloatArray
-from ordthresh.inference import (
-    dependence,
-    findings,
-    leaving,
-    outliers,
-    predictions,
-    term_tests,
-    wald,
-)
-from ordthresh.inference.constraints import read_constraints
+from ordthresh.inference import dependence, findings
+from ordthresh.inference.checks import leaving, outliers
 from ordthresh.inference.fit import Fit
-from ordthresh.inference.term_hypotheses import Hypothesis
+from ordthresh.inference.hypotheses import term_tests, wald
+from ordthresh.inference.hypotheses.constraints import read_constraints
+from ordthresh.inference.hypotheses.term_hypotheses import Hypothesis
+from ordthresh.inference.prediction import point_predictions
 from ordthresh.links import Link
 from ordthresh.reporting import fit_summary
 from ordthresh.reporting.summary import Summary
@@ -161,7 +156,7 @@ class BaseResults(DefaultErrstate, StorableResults, LikelihoodModelResults):
     @property
     def thresholds(self) -> pd.DataFrame:
         """Occasions by cutpoints; infinite or repeated where a category is empty."""
-        return predictions.threshold_table(self._fit)
+        return point_predictions.threshold_table(self._fit)
 
     @property
     def association(self) -> pd.DataFrame:
@@ -193,7 +188,7 @@ class BaseResults(DefaultErrstate, StorableResults, LikelihoodModelResults):
         DataFrame, Series or ndarray
             With the index of the data. A row with a missing value is NaN.
         """
-        return predictions.predict(self._fit, exog, which, given)
+        return point_predictions.predict(self._fit, exog, which, given)
 
     def conf_int(self, alpha: float = 0.05) -> FloatArray:
         """Return Wald intervals, parameters by lower and upper limit."""

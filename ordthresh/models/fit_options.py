@@ -13,12 +13,12 @@ import pandas as pd
 from ordthresh._messages import choose, reject_unknown, show
 from ordthresh._progress import write_line
 from ordthresh._typing import FloatArray, IntArray
-from ordthresh.data import columns
 from ordthresh.data.dataset import Dataset
 from ordthresh.data.ratings import Ratings
+from ordthresh.data.reading import columns
+from ordthresh.data.reading.times import times_of
 from ordthresh.data.replication import Replication
 from ordthresh.data.schema import Schema
-from ordthresh.data.times import times_of
 from ordthresh.estimators.estimate import Settings
 from ordthresh.estimators.methods import LEAST_SQUARES
 from ordthresh.spec.specification import Specification

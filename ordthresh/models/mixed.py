@@ -12,10 +12,10 @@ import numpy as np
 from ordthresh._messages import NotApplicable, announce, reject_unknown
 from ordthresh._typing import FloatArray
 from ordthresh.data.blocks import Blocks
-from ordthresh.data.pipeline import CompleteRows, build
-from ordthresh.data.random_centring import MixedCentring
-from ordthresh.data.random_effects import with_random_effects
-from ordthresh.data.random_factors import random_terms, variance_names
+from ordthresh.data.building.pipeline import CompleteRows, build
+from ordthresh.data.random.centring import MixedCentring
+from ordthresh.data.random.effects import with_random_effects
+from ordthresh.data.random.factors import random_terms, variance_names
 from ordthresh.data.replication import Replication
 from ordthresh.data.request import ModelOptions, Request
 from ordthresh.estimators.mixed.estimator import (

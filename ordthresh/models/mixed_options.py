@@ -11,8 +11,8 @@ import numpy as np
 from ordthresh._messages import reject_unknown, show
 from ordthresh.data.design import Design
 from ordthresh.data.request import Request
-from ordthresh.estimators.mixed import rules
 from ordthresh.estimators.mixed.noise import is_smooth
+from ordthresh.estimators.mixed.quadrature import rules
 from ordthresh.links import Link
 from ordthresh.models.base import OPTIONS
 from ordthresh.models.fit_options import OPTIMISERS, is_switched_off

@@ -12,8 +12,8 @@ from statsmodels.base import wrapper
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ordthresh._messages import Note, choose, listing, warn
-from ordthresh.data.random_factors import RandomFactor
-from ordthresh.inference import profile
+from ordthresh.data.random.factors import RandomFactor
+from ordthresh.inference.hypotheses import profile
 from ordthresh.inference.mixed import boundary, known_subjects, levels, variances
 from ordthresh.inference.mixed import profile as mixed_profile
 from ordthresh.inference.mixed.mixed_fit import MixedFit

@@ -7,17 +7,15 @@ from typing import Any
 
 import pandas as pd
 
-from ordthresh.inference import (
-    bootstrap,
+from ordthresh.inference.checks import (
     classification,
     goodness,
     influence,
-    likelihood_ratio,
-    null_model,
     proportional_odds,
     residuals,
-    simulation,
 )
+from ordthresh.inference.hypotheses import likelihood_ratio, null_model
+from ordthresh.inference.resampling import bootstrap, simulation
 from ordthresh.inference.statistic import TestStatistic
 from ordthresh.models.base_results import BaseResults
 from ordthresh.models.fit_options import flag

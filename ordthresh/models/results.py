@@ -14,14 +14,10 @@ from ordthresh._messages import NotApplicable, choose
 from ordthresh._storable import StorableResults
 from ordthresh._typing import FloatArray
 from ordthresh.estimators import gee
-from ordthresh.inference import (
-    dependence,
-    intervals,
-    marginal_effects,
-    means,
-    odds,
-    profile,
-)
+from ordthresh.inference import dependence, odds
+from ordthresh.inference.hypotheses import profile
+from ordthresh.inference.means import marginal, marginal_effects
+from ordthresh.inference.prediction import intervals
 from ordthresh.models.result_checks import ResultChecks
 from ordthresh.models.result_plots import ResultPlots
 from ordthresh.reporting.estimates import MarginalEffects, PredictionResults
@@ -168,7 +164,7 @@ class ThresholdResults(ResultChecks, ResultPlots):
         --------
         >>> result.marginal_means("variety", by="time").pairwise()  # doctest: +SKIP
         """
-        return MarginalMeans(means.marginal_means(self._fit, term, by, which, at))
+        return MarginalMeans(marginal.marginal_means(self._fit, term, by, which, at))
 
     def get_margeff(
         self, at: Any = "overall", method: str = "dydx", *, dummy: bool = False, which: str = "prob"

@@ -11,12 +11,12 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ordthresh._messages import Note, listing, show
 from ordthresh._typing import FloatArray
+from ordthresh.data.building.pipeline import build
 from ordthresh.data.dataset import Dataset
-from ordthresh.data.dropout import STAYED, at_risk
-from ordthresh.data.pipeline import build
 from ordthresh.data.ratings import Ratings
 from ordthresh.data.request import Request
-from ordthresh.data.weights import DropoutTally, WeightKind
+from ordthresh.data.weighting.dropout import STAYED, at_risk
+from ordthresh.data.weighting.weights import DropoutTally, WeightKind
 from ordthresh.estimators import methods
 from ordthresh.estimators.estimate import Settings, Staying
 from ordthresh.estimators.estimated_weights import inverse_chances
@@ -34,7 +34,7 @@ NOBODY_LEFT = Note("Nobody left the study, so dropout= gives every rating the we
 
 
 def fit_staying(request: Request) -> tuple[Dataset, Fit]:
-    """Fit the request of `data.dropout.staying_request` by maximum likelihood."""
+    """Fit the request of `data.weighting.dropout.staying_request` by maximum likelihood."""
     dataset = build(request)
     ratings, settings = dataset.ratings, Settings()
     assert ratings is not None

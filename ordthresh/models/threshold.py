@@ -13,12 +13,12 @@ import pandas as pd
 from ordthresh._messages import Note, announce
 from ordthresh._typing import FloatArray
 from ordthresh.data.blocks import Blocks
-from ordthresh.data.dropout import staying_request
+from ordthresh.data.building.pipeline import CompleteRows
+from ordthresh.data.building.populations import median_size, with_populations
 from ordthresh.data.partitions.reading import empty_frame, read_partitions
-from ordthresh.data.pipeline import CompleteRows
-from ordthresh.data.populations import median_size, with_populations
+from ordthresh.data.reading.source import is_partitioned
 from ordthresh.data.request import ModelOptions, Request
-from ordthresh.data.source import is_partitioned
+from ordthresh.data.weighting.dropout import staying_request
 from ordthresh.estimators import least_squares, methods
 from ordthresh.estimators.estimate import (
     Estimate,
@@ -26,9 +26,9 @@ from ordthresh.estimators.estimate import (
 )
 from ordthresh.estimators.likelihood import Likelihood, log_likelihood
 from ordthresh.estimators.separation import WidelySeparated
-from ordthresh.inference import predictions
 from ordthresh.inference.fit import Fit
 from ordthresh.inference.parameters import GivenParameters
+from ordthresh.inference.prediction import point_predictions
 from ordthresh.links import as_link
 from ordthresh.models import staying
 from ordthresh.models.base import BaseModel, check_options, formula_request
@@ -325,7 +325,7 @@ class ThresholdModel(BaseModel):
         """Predict at any parameters; see `ThresholdResults.predict` for the other arguments."""
         working = self._schema.centring.working(self._spec, self._params(params))
         at = GivenParameters(self._schema, self._spec, working, self._ratings)
-        return predictions.predict(at, exog, which, given)
+        return point_predictions.predict(at, exog, which, given)
 
     def _likelihood(self) -> Likelihood:
         return Likelihood(self._raw_design(), self._spec)

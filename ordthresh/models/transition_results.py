@@ -10,8 +10,8 @@ from typing import Any
 from statsmodels.base import wrapper
 
 from ordthresh._messages import listing
-from ordthresh.data.columns import text
-from ordthresh.inference import means
+from ordthresh.data.reading.columns import text
+from ordthresh.inference.means import marginal
 from ordthresh.inference.statistic import TestStatistic
 from ordthresh.inference.transitions import drawn_paths, markov_order
 from ordthresh.inference.transitions.observed_shares import observed_shares
@@ -157,7 +157,7 @@ class TransitionResults(ThresholdResults):
         at: Mapping[str, Any] | None = None,
     ) -> MarginalMeans:
         """Estimate the means after one step; see `ThresholdResults.marginal_means`."""
-        found = means.marginal_means(self._fit, term, by, which, at)
+        found = marginal.marginal_means(self._fit, term, by, which, at)
         note = "These describe one step. state_probabilities follows the subjects over time."
         return MarginalMeans(replace(found, notes=[*found.notes, note]))
 

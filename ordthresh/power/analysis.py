@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from ordthresh._messages import show, silenced
-from ordthresh.data import captured
-from ordthresh.inference.means import Levels
-from ordthresh.inference.multiplicity import read_adjustment
-from ordthresh.inference.term_hypotheses import term_hypotheses
-from ordthresh.inference.term_tests import joint_test
+from ordthresh.data.formulas import captured
+from ordthresh.inference.comparisons.multiplicity import read_adjustment
+from ordthresh.inference.hypotheses.term_hypotheses import term_hypotheses
+from ordthresh.inference.hypotheses.term_tests import joint_test
+from ordthresh.inference.means.marginal import Levels
 from ordthresh.power.arguments import is_list
 from ordthresh.power.plan import RATING
 

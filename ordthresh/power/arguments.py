@@ -11,8 +11,8 @@ import pandas as pd
 
 from ordthresh._messages import listing, show
 from ordthresh._typing import FloatArray
-from ordthresh.data.columns import text
-from ordthresh.data.other_frames import to_pandas
+from ordthresh.data.reading.columns import text
+from ordthresh.data.reading.other_frames import to_pandas
 
 _ROUNDING = 1.001e-3  # in the sum of the probabilities: three times 0.333 will do
 

@@ -12,18 +12,21 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ordthresh._messages import Note, choose, listing
 from ordthresh._typing import FloatArray, IntArray
-from ordthresh.data import captured, columns
 from ordthresh.data.design import cross_tabulate
-from ordthresh.data.formula import Piece
-from ordthresh.data.random_factors import role_of
+from ordthresh.data.formulas import captured
+from ordthresh.data.formulas.formula import Piece
+from ordthresh.data.random.factors import role_of
+from ordthresh.data.reading import columns
 from ordthresh.estimators.mixed.small_sample import restricted_params
-from ordthresh.inference import copula, nesting, simulation, variables
+from ordthresh.inference import variables
 from ordthresh.inference.fit import Fit
-from ordthresh.inference.means import Levels
+from ordthresh.inference.hypotheses.term_hypotheses import term_hypotheses, tested_at_reference
+from ordthresh.inference.means import nesting
+from ordthresh.inference.means.marginal import Levels
 from ordthresh.inference.mixed.mixed_fit import MixedFit
 from ordthresh.inference.mixed.predictor import PopulationPredictor, shifted
 from ordthresh.inference.odds import is_logit
-from ordthresh.inference.term_hypotheses import term_hypotheses, tested_at_reference
+from ordthresh.inference.resampling import copula, simulation
 from ordthresh.models.mixed import MixedThresholdModel
 from ordthresh.models.threshold import ThresholdModel
 from ordthresh.numerics.codes import combine, representatives

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ordthresh._typing import FloatArray, IntArray
-from ordthresh.inference.simulation import draw_ratings
+from ordthresh.inference.resampling.simulation import draw_ratings
 from ordthresh.numerics.codes import combine, copy_numbers
 from ordthresh.spec.covariates import Covariates
 from ordthresh.spec.predictor import Predictor

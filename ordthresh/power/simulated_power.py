@@ -17,7 +17,7 @@ from ordthresh import _progress
 from ordthresh._boundary import tolerant
 from ordthresh._messages import Note, announce, listing
 from ordthresh._typing import IntArray
-from ordthresh.inference.replicates import read_executor, replicate
+from ordthresh.inference.resampling.replicates import read_executor, replicate
 from ordthresh.power import arguments, stated
 from ordthresh.power.analysis import Analysis, JointTest, PairTest
 from ordthresh.power.pilot import Pilot

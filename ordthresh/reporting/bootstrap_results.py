@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ordthresh._typing import FloatArray
-from ordthresh.inference.bootstrap import Resamples
+from ordthresh.inference.resampling.bootstrap import Resamples
 from ordthresh.reporting import frames
 from ordthresh.reporting.summary import Summary
 

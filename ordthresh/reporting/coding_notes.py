@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ordthresh._messages import Note, listing, show
 from ordthresh._typing import FloatArray
-from ordthresh.data.formula import Piece
+from ordthresh.data.formulas.formula import Piece
 from ordthresh.inference.fit import Fit
 from ordthresh.numerics.linalg import product_beyond_rounding
 

@@ -9,12 +9,14 @@ import numpy as np
 
 from ordthresh._messages import NotApplicable
 from ordthresh._typing import FloatArray
-from ordthresh.data.columns import Column, text
+from ordthresh.data.reading.columns import Column, text
 from ordthresh.data.schema import Encoded
-from ordthresh.inference import groups, means, variables
-from ordthresh.inference.contrasts import families
+from ordthresh.inference import variables
+from ordthresh.inference.checks import groups
+from ordthresh.inference.comparisons.contrasts import families
+from ordthresh.inference.comparisons.letters import lettered
 from ordthresh.inference.fit import Fit
-from ordthresh.inference.letters import lettered
+from ordthresh.inference.means import marginal
 from ordthresh.reporting import palette
 from ordthresh.reporting.figures import plain, pyplot
 from ordthresh.reporting.forest import forest
@@ -43,7 +45,7 @@ def effects(fit: Fit, term: Any, alpha: float, ax: Any) -> Any:
 
 
 def _marginal_means(fit: Fit, term: Any, alpha: float, coverage: str, ax: Any) -> Any:
-    found = means.marginal_means(fit, term, None, "latent", None)
+    found = marginal.marginal_means(fit, term, None, "latent", None)
     order, letters = lettered(next(families(found)), "tukey", alpha)
     values, limits = found.estimates.values[order, 0], found.estimates.limits(alpha)[order, 0]
     texts = found.term.texts
@@ -117,7 +119,7 @@ def _levels(variable: variables.Variable, chosen: Column | None) -> Column:
         low, high = variable.bounds
         spread = low + (high - low) * np.linspace(0.06, 0.94, 5)
         return spread.round(1 - math.floor(math.log10(high - low)))
-    return means.levels_of(variable, chosen)
+    return marginal.levels_of(variable, chosen)
 
 
 def _setting(fit: Fit, name: str, chosen: Column | None, several: bool) -> Column:

@@ -9,9 +9,9 @@ import pandas as pd
 
 from ordthresh._typing import FloatArray
 from ordthresh.inference.fit import ratios
-from ordthresh.inference.intervals import Predicted
-from ordthresh.inference.marginal_effects import Margins
-from ordthresh.inference.probabilities import outcome_labels
+from ordthresh.inference.means.marginal_effects import Margins
+from ordthresh.inference.prediction.intervals import Predicted
+from ordthresh.inference.prediction.probabilities import outcome_labels
 from ordthresh.reporting import frames
 from ordthresh.reporting.summary import Summary
 

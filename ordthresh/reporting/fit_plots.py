@@ -10,10 +10,11 @@ from scipy import special
 
 from ordthresh._typing import FloatArray, IntArray
 from ordthresh.data.design import Design
-from ordthresh.inference import dependence, groups, variables
+from ordthresh.inference import dependence, variables
+from ordthresh.inference.checks import groups
+from ordthresh.inference.checks.groups import Groups
+from ordthresh.inference.checks.residuals import fitted, generator, surrogates
 from ordthresh.inference.fit import Fit
-from ordthresh.inference.groups import Groups
-from ordthresh.inference.residuals import fitted, generator, surrogates
 from ordthresh.links import Probit
 from ordthresh.numerics.codes import copy_numbers
 from ordthresh.reporting import level_axes, palette

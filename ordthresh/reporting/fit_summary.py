@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ordthresh._messages import Note, listing
-from ordthresh.data.columns import text
+from ordthresh.data.reading.columns import text
 from ordthresh.inference.fit import Fit
 from ordthresh.inference.odds import is_logit
 from ordthresh.reporting.summary import Summary, Table, estimates_table, number

@@ -11,7 +11,7 @@ import pandas as pd
 from ordthresh._boundary import DefaultErrstate
 from ordthresh._storable import Storable
 from ordthresh._typing import FloatArray
-from ordthresh.data.columns import text
+from ordthresh.data.reading.columns import text
 from ordthresh.inference.fit import Fit
 from ordthresh.reporting.summary import Summary, Table, number, p_value
 

@@ -9,8 +9,8 @@ import pandas as pd
 
 from ordthresh._messages import choose, listing
 from ordthresh._typing import FloatArray
-from ordthresh.data.columns import text
-from ordthresh.inference.influence import Influence
+from ordthresh.data.reading.columns import text
+from ordthresh.inference.checks.influence import Influence
 from ordthresh.reporting import frames, palette
 from ordthresh.reporting.figures import figure_and_axes, plain
 from ordthresh.reporting.summary import Summary

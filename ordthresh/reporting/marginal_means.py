@@ -11,12 +11,12 @@ import pandas as pd
 from ordthresh import _limits as limits
 from ordthresh._messages import show
 from ordthresh._typing import FloatArray, IntArray
-from ordthresh.inference.contrast_weights import contrasts_of
-from ordthresh.inference.contrasts import ComparedMeans, Differences, Weights, families
-from ordthresh.inference.letters import lettered
-from ordthresh.inference.means import Means
-from ordthresh.inference.multiplicity import read_adjustment
-from ordthresh.inference.probabilities import outcome_labels
+from ordthresh.inference.comparisons.contrast_weights import contrasts_of
+from ordthresh.inference.comparisons.contrasts import ComparedMeans, Differences, Weights, families
+from ordthresh.inference.comparisons.letters import lettered
+from ordthresh.inference.comparisons.multiplicity import read_adjustment
+from ordthresh.inference.means.marginal import Means
+from ordthresh.inference.prediction.probabilities import outcome_labels
 from ordthresh.reporting import frames
 from ordthresh.reporting.summary import Summary
 

@@ -14,8 +14,8 @@ from statsmodels.tools.sm_exceptions import (
 
 from ordthresh._messages import Note, listing
 from ordthresh._typing import BoolArray
-from ordthresh.data.columns import text
-from ordthresh.data.times import times_of
+from ordthresh.data.reading.columns import text
+from ordthresh.data.reading.times import times_of
 from ordthresh.estimators.crossing import count_crossed
 from ordthresh.estimators.estimate import Pooling
 from ordthresh.inference import small_trial

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ordthresh.data.columns import text
+from ordthresh.data.reading.columns import text
 from ordthresh.data.schema import Schema
 from ordthresh.reporting.figures import plain, pyplot
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ordthresh._messages import choose
 from ordthresh._typing import FloatArray
-from ordthresh.data.columns import text
+from ordthresh.data.reading.columns import text
 from ordthresh.inference.mixed import levels
 from ordthresh.inference.mixed.mixed_fit import MixedFit
 from ordthresh.reporting import level_axes, palette

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ordthresh._typing import FloatArray
-from ordthresh.data.columns import is_number, text
+from ordthresh.data.reading.columns import is_number, text
 from ordthresh.data.schema import Schema
-from ordthresh.inference.means import Means
+from ordthresh.inference.means.marginal import Means
 from ordthresh.inference.transitions.cohort import chain_of
 from ordthresh.reporting import palette
 from ordthresh.reporting.figures import plain, pyplot

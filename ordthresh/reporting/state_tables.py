@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ordthresh._typing import IntArray
-from ordthresh.inference.means import Means
+from ordthresh.inference.means.marginal import Means
 from ordthresh.reporting import frames
 from ordthresh.reporting.marginal_means import MarginalMeans
 from ordthresh.reporting.summary import Summary

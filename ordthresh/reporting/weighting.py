@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ordthresh._messages import Note, listing
-from ordthresh.data.columns import text
+from ordthresh.data.reading.columns import text
 from ordthresh.data.replication import Replication
 from ordthresh.inference.fit import Fit
 from ordthresh.reporting.summary import Table

@@ -18,8 +18,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ordthresh import links
-from ordthresh.data import captured, replication
-from ordthresh.data.expression import Expression
+from ordthresh.data import replication
+from ordthresh.data.formulas import captured
+from ordthresh.data.formulas.expression import Expression
 from ordthresh.storage import old_paths
 from ordthresh.storage.plain_values import (
     BY_TAG,

@@ -14,7 +14,7 @@ from ordthresh.curves.distribution_model import DistributionModel
 from ordthresh.curves.distribution_results import DistributionResults
 from ordthresh.distributions._foreign import AsFrozen
 from ordthresh.distributions._laws import LAPLACE
-from ordthresh.inference.bootstrap import Resamples
+from ordthresh.inference.resampling.bootstrap import Resamples
 from ordthresh.models.mixed import MixedThresholdModel
 from ordthresh.models.mixed_results import MixedThresholdResults, MixedThresholdResultsWrapper
 from ordthresh.models.results import ThresholdResults, ThresholdResultsWrapper

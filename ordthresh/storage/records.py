@@ -17,28 +17,28 @@ from types import FunctionType
 from typing import Any
 
 from ordthresh._messages import Note
-from ordthresh.curves.curve_problem import CurveEstimate, CurveFit, CurveProblem, FamilyLimit
-from ordthresh.curves.curve_samples import GroupedSample, RawSample
 from ordthresh.curves.expected_counts import FittedClasses
-from ordthresh.data.aliasing import Aliasing
+from ordthresh.curves.problem import CurveEstimate, CurveFit, CurveProblem, FamilyLimit
+from ordthresh.curves.samples import GroupedSample, RawSample
 from ordthresh.data.blocks import OneBlock
-from ordthresh.data.centring import Centring, Shift
-from ordthresh.data.columns import Labels
+from ordthresh.data.building.aliasing import Aliasing
+from ordthresh.data.building.centring import Centring, Shift
+from ordthresh.data.building.extents import Extent
+from ordthresh.data.building.pruning import Pruning
 from ordthresh.data.dataset import Dataset, Tally
 from ordthresh.data.design import Design
-from ordthresh.data.encoder import Encoder
-from ordthresh.data.expression import Expression
-from ordthresh.data.extents import Extent
-from ordthresh.data.formula import Coding, Piece, Sketch
+from ordthresh.data.formulas.encoder import Encoder
+from ordthresh.data.formulas.expression import Expression
+from ordthresh.data.formulas.formula import Coding, Piece, Sketch
 from ordthresh.data.partitions.passes import Partitions
-from ordthresh.data.pruning import Pruning
-from ordthresh.data.random_centring import MixedCentring
-from ordthresh.data.random_factors import RandomFactor
+from ordthresh.data.random.centring import MixedCentring
+from ordthresh.data.random.factors import RandomFactor
 from ordthresh.data.ratings import Ratings
+from ordthresh.data.reading.columns import Labels
 from ordthresh.data.schema import Schema
 from ordthresh.data.transitions.chain import Chain
 from ordthresh.data.transitions.paths import Paths
-from ordthresh.data.weights import DropoutTally, Survey, SurveyTally, WeightKind
+from ordthresh.data.weighting.weights import DropoutTally, Survey, SurveyTally, WeightKind
 from ordthresh.distributions._families import FAMILIES, CurveFamily
 from ordthresh.distributions._laws import FourMoments
 from ordthresh.estimators import estimate, methods
@@ -52,9 +52,9 @@ from ordthresh.estimators.small_trials.design_effects import ModelVariance, Subj
 from ordthresh.estimators.small_trials.score_tests import FRatio
 from ordthresh.estimators.small_trials.trial_analysis import Partition, TrialAnalysis
 from ordthresh.inference.fit import Fit
+from ordthresh.inference.hypotheses.term_tests import ScoreTest
 from ordthresh.inference.mixed.mixed_fit import MixedFit
 from ordthresh.inference.small_trial import SmallTrial
-from ordthresh.inference.term_tests import ScoreTest
 from ordthresh.inference.variables import Variable
 from ordthresh.numerics.sparse_rows import SparseRows
 from ordthresh.spec.covariates import Covariates

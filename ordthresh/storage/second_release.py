@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ordthresh.data.weights import WeightKind
+from ordthresh.data.weighting.weights import WeightKind
 from ordthresh.estimators import methods
 from ordthresh.estimators.mixed import estimator as mixed
 from ordthresh.reporting.escaping import EscapedTable

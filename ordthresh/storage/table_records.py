@@ -8,16 +8,21 @@ import numpy as np
 import pandas as pd
 
 from ordthresh._typing import FloatArray
-from ordthresh.data.new_data import NewData
+from ordthresh.data.reading.new_data import NewData
 from ordthresh.data.schema import Encoded
 from ordthresh.estimators.small_trials.trial_analysis import LatentFamily
-from ordthresh.inference.influence import Influence
-from ordthresh.inference.intervals import DistributionFunction, Estimates, Predicted, Quantiles
-from ordthresh.inference.marginal_effects import Effect, Margins
-from ordthresh.inference.means import Levels, Means, TrialEstimates, TrialMeans
+from ordthresh.inference.checks.influence import Influence
+from ordthresh.inference.hypotheses.term_tests import TermTests
+from ordthresh.inference.means.marginal import Levels, Means, TrialEstimates, TrialMeans
+from ordthresh.inference.means.marginal_effects import Effect, Margins
 from ordthresh.inference.mixed.known_subjects import SubjectFit, SubjectRows
+from ordthresh.inference.prediction.intervals import (
+    DistributionFunction,
+    Estimates,
+    Predicted,
+    Quantiles,
+)
 from ordthresh.inference.statistic import TestStatistic
-from ordthresh.inference.term_tests import TermTests
 from ordthresh.inference.transitions.state_means import BoundedEstimates
 from ordthresh.reporting.comparison import Comparison
 from ordthresh.reporting.estimates import MarginalEffects, PredictionResults

@@ -14,8 +14,8 @@ from scipy import special, stats  # noqa: F401  (the formulas use them)
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ordthresh import MixedThresholdModel, ThresholdModel
-from ordthresh.data.expression import Expression
-from ordthresh.data.reach import Reach
+from ordthresh.data.formulas.expression import Expression
+from ordthresh.data.formulas.reach import Reach
 
 
 def visits(seed=0, subjects=40):

@@ -13,7 +13,7 @@ from scipy import optimize, special
 from simulated import panel, trial
 
 from ordthresh import ThresholdModel
-from ordthresh.data.times import times_of
+from ordthresh.data.reading.times import times_of
 from ordthresh.estimators import ml
 from ordthresh.estimators.gee import subject_groups
 from ordthresh.estimators.gee.association import estimate_association

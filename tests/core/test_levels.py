@@ -8,7 +8,7 @@ from pandas.testing import assert_series_equal
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ordthresh import MixedThresholdModel, ThresholdModel
-from ordthresh.data import rounding
+from ordthresh.data.reading import rounding
 
 RNG = np.random.default_rng(0)
 N = 240

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy.testing import assert_array_equal
 
-from ordthresh.data.previous import previous_rows, previous_values
+from ordthresh.data.reading.previous import previous_rows, previous_values
 
 
 def test_previous_is_the_shift_within_subjects_of_the_sorted_visits():

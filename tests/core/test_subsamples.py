@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 from ordthresh import MixedThresholdModel, ThresholdModel
-from ordthresh.inference.refits import Refitter
+from ordthresh.inference.resampling.refits import Refitter
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ValueWarning")
 

@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ordthresh import MixedThresholdModel
-from ordthresh.inference.contrast_weights import read_contrasts
-from ordthresh.inference.means import Levels
+from ordthresh.inference.comparisons.contrast_weights import read_contrasts
+from ordthresh.inference.means.marginal import Levels
 
 EMMEANS = json.loads(Path(__file__).with_name("contrast_peers.json").read_text())
 OWN = {

@@ -8,7 +8,7 @@ import pytest
 import simulated
 from inference_data import fit_despite_warnings
 
-from ordthresh.inference.letters import letters_for
+from ordthresh.inference.comparisons.letters import letters_for
 
 ALPHABET = [
     letter + turn for turn in ["", *map(str, range(1, 40))] for letter in string.ascii_letters

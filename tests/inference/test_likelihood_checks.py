@@ -17,7 +17,7 @@ from scipy import linalg, optimize, stats
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ordthresh import ThresholdModel, links
-from ordthresh.inference import score_products
+from ordthresh.inference.checks import score_products
 
 ADDITIVE = "y ~ g + h + x1 + flag"
 CUTOFF = stats.chi2.isf(0.05, 1)

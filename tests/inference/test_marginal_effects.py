@@ -15,7 +15,7 @@ from inference_data import (
 from numpy.testing import assert_allclose
 
 from ordthresh import ThresholdModel
-from ordthresh.inference import level_averages
+from ordthresh.inference.means import level_averages
 
 
 @pytest.mark.parametrize("at", ["overall", "mean"])

@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
-from ordthresh.inference import multiplicity
-from ordthresh.inference.letters import letters_for
+from ordthresh.inference.comparisons import multiplicity
+from ordthresh.inference.comparisons.letters import letters_for
 
 
 def test_tukey_equals_r():

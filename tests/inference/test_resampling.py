@@ -21,7 +21,7 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ordthresh import ThresholdModel
-from ordthresh.inference import bootstrap
+from ordthresh.inference.resampling import bootstrap
 
 
 def test_probability_residuals_equal_those_of_statsmodels():

@@ -206,7 +206,7 @@ def test_panels_made_afresh_give_the_same_fit(monkeypatch):
     data = panel(3, 40).sample(frac=0.8, random_state=0)
     model = MixedThresholdModel.from_formula("y ~ x1 + x2", data, groups="id")
     kept = model.fit()
-    monkeypatch.setattr("ordthresh.estimators.mixed.panels._KEPT_CELLS", 0)
+    monkeypatch.setattr("ordthresh.estimators.mixed.quadrature.panels._KEPT_CELLS", 0)
     np.testing.assert_allclose(model.fit().cov_params(), kept.cov_params(), rtol=1e-10)
 
 
@@ -221,6 +221,6 @@ def test_subjects_with_parameters_of_their_own_give_the_same_fit(monkeypatch):
         return built.score(params, 2), built.hessian(params, 2), built.score_obs(params, 2)
 
     apart = everything()
-    monkeypatch.setattr("ordthresh.estimators.mixed.panels._FEW_PARAMETERS", 10**6)
+    monkeypatch.setattr("ordthresh.estimators.mixed.quadrature.panels._FEW_PARAMETERS", 10**6)
     for ours, theirs in zip(apart, everything(), strict=True):
         assert_allclose(ours, theirs, atol=1e-9)

@@ -10,7 +10,7 @@ from partitioning import REPEATED, assert_same, compare, fitted, joined, same_er
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ordthresh import ThresholdModel, datasets, links
-from ordthresh.data import pipeline
+from ordthresh.data.building import pipeline
 from ordthresh.data.partitions import passes
 from ordthresh.estimators import separation, start
 

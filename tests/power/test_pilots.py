@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from ordthresh import MixedThresholdModel, ThresholdModel
-from ordthresh.inference.simulation import fitted_correlation
+from ordthresh.inference.resampling.simulation import fitted_correlation
 from ordthresh.power import simulate_power
 from ordthresh.power.pilot import Pilot
 from ordthresh.power.plan import RATING, SUBJECT, factor_column

@@ -21,8 +21,8 @@ from statsmodels.iolib.smpickle import load_pickle, save_pickle
 
 import ordthresh
 from ordthresh import ThresholdModel, distributions, links, storage
+from ordthresh.data.building.rows import Rows
 from ordthresh.data.design import Design
-from ordthresh.data.rows import Rows
 from ordthresh.storage.plain_values import BY_TAG, Reader, Writer
 from ordthresh.storage.record import Record
 from ordthresh.storage.records import RECORDS

@@ -15,7 +15,7 @@ from statsmodels.tools.sm_exceptions import PerfectSeparationWarning, ValueWarni
 from weighted_samples import EFFECT, clinical_trial
 
 from ordthresh import MixedThresholdModel, ThresholdModel
-from ordthresh.inference.refits import Refitter
+from ordthresh.inference.resampling.refits import Refitter
 
 FOLLOWED = {"groups": "id", "time": "visit"}
 GEE = {"method": "gee", "cov_struct": "independence"}

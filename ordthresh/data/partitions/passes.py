@@ -12,10 +12,10 @@ import pandas as pd
 from ordthresh._progress import progress
 from ordthresh._typing import FloatArray
 from ordthresh.data.blocks import Block, Blocks, BlockSummary, Merge, add_by_key
-from ordthresh.data.cleaning import no_rows_error
+from ordthresh.data.building.cleaning import no_rows_error
+from ordthresh.data.building.rows import Rows
 from ordthresh.data.partitions import shuffle
 from ordthresh.data.partitions.checksum import Checksums, checksums_of, require_unchanged
-from ordthresh.data.rows import Rows
 
 Step = Callable[[Any], Any]
 

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ordthresh.data import cleaning
 from ordthresh.data.blocks import Blocks, add_by_key
-from ordthresh.data.columns import Column, Labels
-from ordthresh.data.kinds import Kind, conformed
+from ordthresh.data.building import cleaning
+from ordthresh.data.building.pipeline import CompleteRows
 from ordthresh.data.partitions.passes import Partitions
-from ordthresh.data.pipeline import CompleteRows
+from ordthresh.data.reading.columns import Column, Labels
+from ordthresh.data.reading.kinds import Kind, conformed
+from ordthresh.data.reading.source import Source
 from ordthresh.data.request import ModelOptions, Request
-from ordthresh.data.source import Source
 
 _BY_NAME = ("groups", "time", "freq_weights", "offset", "populations", "nominal", "scale")
 

@@ -19,10 +19,10 @@ import numpy as np
 import pandas as pd
 
 from ordthresh._typing import IntArray
-from ordthresh.data import columns
-from ordthresh.data.columns import Column, Labels, is_number
-from ordthresh.data.rows import Rows
-from ordthresh.data.suspicions import folded_texts
+from ordthresh.data.building.rows import Rows
+from ordthresh.data.reading import columns
+from ordthresh.data.reading.columns import Column, Labels, is_number
+from ordthresh.data.reading.suspicions import folded_texts
 
 _LOCAL_SCHEDULERS = ("dask.local", "dask.threaded", "dask.multiprocessing")
 _ROW_BITS = 40  # a position is the partition's number, followed by so many bits for the row

@@ -10,11 +10,11 @@ import numpy as np
 
 from ordthresh._messages import listing, show
 from ordthresh._typing import BoolArray
-from ordthresh.data import columns
-from ordthresh.data.columns import Column
-from ordthresh.data.expression import Expression
-from ordthresh.data.other_frames import to_pandas
-from ordthresh.data.previous import PREVIOUS, category_scores
+from ordthresh.data.formulas.expression import Expression
+from ordthresh.data.reading import columns
+from ordthresh.data.reading.columns import Column
+from ordthresh.data.reading.other_frames import to_pandas
+from ordthresh.data.reading.previous import PREVIOUS, category_scores
 
 
 @dataclass(frozen=True)

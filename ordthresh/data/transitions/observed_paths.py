@@ -15,14 +15,15 @@ import numpy as np
 
 from ordthresh._messages import Note, show
 from ordthresh._typing import BoolArray, FloatArray, IntArray
-from ordthresh.data import cleaning, columns
-from ordthresh.data.columns import Column, Labels
-from ordthresh.data.pipeline import CompleteRows
-from ordthresh.data.previous import PREVIOUS, category_scores, previous_values
+from ordthresh.data.building import cleaning
+from ordthresh.data.building.pipeline import CompleteRows
+from ordthresh.data.building.response import read_response
+from ordthresh.data.building.subjects import in_sequence, subject_labels
+from ordthresh.data.reading import columns
+from ordthresh.data.reading.columns import Column, Labels
+from ordthresh.data.reading.previous import PREVIOUS, category_scores, previous_values
+from ordthresh.data.reading.source import Source
 from ordthresh.data.request import Request
-from ordthresh.data.response import read_response
-from ordthresh.data.source import Source
-from ordthresh.data.subjects import in_sequence, subject_labels
 from ordthresh.data.transitions import paths as path_data
 from ordthresh.data.transitions.chain import Chain, read_states
 from ordthresh.data.transitions.paths import Paths, coded

@@ -10,11 +10,11 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ordthresh._messages import Note, show
 from ordthresh._typing import FloatArray
-from ordthresh.data.columns import Labels
-from ordthresh.data.level_order import doubts_about_occasions
-from ordthresh.data.previous import PREVIOUS
+from ordthresh.data.reading.columns import Labels
+from ordthresh.data.reading.level_order import doubts_about_occasions
+from ordthresh.data.reading.previous import PREVIOUS
+from ordthresh.data.reading.times import times_of
 from ordthresh.data.schema import Schema
-from ordthresh.data.times import times_of
 from ordthresh.data.transitions.observed_paths import ObservedPaths
 
 _MANY_MISSED = 0.25  # of the ratings; so many suggest that subjects have visits of their own

@@ -11,14 +11,14 @@ import pandas as pd
 
 from ordthresh._messages import listing, show
 from ordthresh._typing import BoolArray, FloatArray, IntArray
-from ordthresh.data import columns
-from ordthresh.data.columns import Column, Labels
-from ordthresh.data.expression import Expression, Value
-from ordthresh.data.new_data import as_in_fit
-from ordthresh.data.previous import PREVIOUS, previous_rows
+from ordthresh.data.building.subjects import find_duplicate, subject_labels, varying_row
+from ordthresh.data.formulas.expression import Expression, Value
+from ordthresh.data.reading import columns
+from ordthresh.data.reading.columns import Column, Labels
+from ordthresh.data.reading.new_data import as_in_fit
+from ordthresh.data.reading.previous import PREVIOUS, previous_rows
+from ordthresh.data.reading.source import Source
 from ordthresh.data.schema import Schema
-from ordthresh.data.source import Source
-from ordthresh.data.subjects import find_duplicate, subject_labels, varying_row
 
 
 @dataclass(frozen=True)

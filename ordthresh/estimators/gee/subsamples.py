@@ -18,7 +18,7 @@ from scipy import sparse
 
 from ordthresh._typing import FloatArray, IntArray
 from ordthresh.data.design import Design, cross_tabulate
-from ordthresh.data.weights import WeightKind
+from ordthresh.data.weighting.weights import WeightKind
 from ordthresh.estimators.pearson import Pearson
 from ordthresh.numerics.codes import combine, representatives, sum_by
 

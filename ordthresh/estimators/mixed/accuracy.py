@@ -12,12 +12,12 @@ import numpy as np
 
 from ordthresh._typing import FloatArray
 from ordthresh.data.design import Design
-from ordthresh.data.random_effects import with_effects
+from ordthresh.data.random.effects import with_effects
 from ordthresh.estimators.crossing import with_barrier
 from ordthresh.estimators.mixed.marginal import Conditionals, WarmStarted
-from ordthresh.estimators.mixed.quadrature import QuadratureLikelihood
+from ordthresh.estimators.mixed.quadrature.likelihood import QuadratureLikelihood
+from ordthresh.estimators.mixed.quadrature.rules import most_nodes
 from ordthresh.estimators.mixed.random_design import RandomDesign
-from ordthresh.estimators.mixed.rules import most_nodes
 from ordthresh.estimators.mixed.search import QuadratureSearch
 from ordthresh.estimators.ml import Maximum
 from ordthresh.numerics.linalg import factorise

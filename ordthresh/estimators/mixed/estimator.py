@@ -17,14 +17,14 @@ from ordthresh.data.design import Design
 from ordthresh.estimators import ml
 from ordthresh.estimators.estimate import Convergence, Covariance, Estimate, Method, Settings
 from ordthresh.estimators.mixed.accuracy import Accuracy, against_more_nodes, against_quadrature
-from ordthresh.estimators.mixed.laplace import LaplaceLikelihood
+from ordthresh.estimators.mixed.laplace.likelihood import LaplaceLikelihood
 from ordthresh.estimators.mixed.marginal import Conditionals, MarginalLikelihood
 from ordthresh.estimators.mixed.noise import noise_unit
-from ordthresh.estimators.mixed.quadrature import QuadratureLikelihood
-from ordthresh.estimators.mixed.rules import node_counts
+from ordthresh.estimators.mixed.quadrature.likelihood import QuadratureLikelihood
+from ordthresh.estimators.mixed.quadrature.rules import node_counts
+from ordthresh.estimators.mixed.quadrature.subject_deletions import subject_deletions
 from ordthresh.estimators.mixed.search import LaplaceSearch, MixedSearch, QuadratureSearch
 from ordthresh.estimators.mixed.start import first_guess, off_the_boundary
-from ordthresh.estimators.mixed.subject_deletions import subject_deletions
 from ordthresh.estimators.separation import in_limit
 from ordthresh.spec.specification import Specification
 from ordthresh.spec.tails import quartile_range

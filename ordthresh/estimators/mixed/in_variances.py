@@ -15,11 +15,11 @@ import numpy as np
 
 from ordthresh._typing import FloatArray
 from ordthresh.data.design import Design
-from ordthresh.data.random_centring import MixedCentring
+from ordthresh.data.random.centring import MixedCentring
 from ordthresh.estimators.mixed.estimator import marginal_likelihood
 from ordthresh.estimators.mixed.noise import noise_unit
-from ordthresh.estimators.mixed.quadrature import QuadratureLikelihood
-from ordthresh.estimators.mixed.rules import node_counts
+from ordthresh.estimators.mixed.quadrature.likelihood import QuadratureLikelihood
+from ordthresh.estimators.mixed.quadrature.rules import node_counts
 from ordthresh.numerics.newton import Evaluation
 from ordthresh.spec.specification import Specification
 

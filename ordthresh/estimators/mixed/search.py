@@ -12,10 +12,10 @@ import numpy as np
 from ordthresh._typing import BoolArray, FloatArray
 from ordthresh.data.design import Design
 from ordthresh.estimators.estimate import Settings
-from ordthresh.estimators.mixed.laplace import Differenced, LaplaceLikelihood
+from ordthresh.estimators.mixed.laplace.likelihood import Differenced, LaplaceLikelihood
 from ordthresh.estimators.mixed.marginal import MarginalLikelihood, WarmStarted
 from ordthresh.estimators.mixed.noise import is_log_concave, noise_unit
-from ordthresh.estimators.mixed.quadrature import QuadratureLikelihood
+from ordthresh.estimators.mixed.quadrature.likelihood import QuadratureLikelihood
 from ordthresh.estimators.mixed.random_design import RandomDesign
 from ordthresh.estimators.ml import Maximum, Search
 from ordthresh.estimators.start import typical_units

@@ -8,7 +8,7 @@ import numpy as np
 
 from ordthresh._typing import BoolArray, FloatArray, IntArray
 from ordthresh.data.design import Design
-from ordthresh.data.weights import WeightKind
+from ordthresh.data.weighting.weights import WeightKind
 from ordthresh.estimators.estimate import Divergence, Settings
 from ordthresh.numerics.linalg import Information
 from ordthresh.spec.covariates import Index

@@ -25,7 +25,7 @@ import numpy as np
 
 from ordthresh._typing import BoolArray, FloatArray
 from ordthresh.data.design import Design, DesignSource
-from ordthresh.data.weights import Survey
+from ordthresh.data.weighting.weights import Survey
 from ordthresh.estimators.estimate import Covariance, Settings
 from ordthresh.estimators.hotelling import Hotelling
 from ordthresh.estimators.sandwich import pooled

@@ -17,7 +17,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from ordthresh._typing import FloatArray, IntArray
-from ordthresh.data.weights import Survey
+from ordthresh.data.weighting.weights import Survey
 from ordthresh.estimators.estimate import Covariance
 from ordthresh.estimators.hotelling import Hotelling
 from ordthresh.estimators.sandwich.clusters import Batch, Solved

@@ -17,7 +17,7 @@ from ordthresh import _limits as limits
 from ordthresh._typing import FloatArray, IntArray
 from ordthresh.data.design import Design
 from ordthresh.estimators.likelihood import Likelihood
-from ordthresh.estimators.mixed.joint_mode import JointDensity, Mode, NearMode
+from ordthresh.estimators.mixed.laplace.joint_mode import JointDensity, Mode, NearMode
 from ordthresh.estimators.mixed.latent import Latent
 from ordthresh.estimators.mixed.random_design import RandomDesign
 from ordthresh.estimators.mixed.rating_blocks import RatingBlocks

@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 
 from ordthresh._messages import NotApplicable, choose
 from ordthresh._typing import BoolArray
-from ordthresh.data.random_effects import with_effects
+from ordthresh.data.random.effects import with_effects
 from ordthresh.inference import dependence
 from ordthresh.inference.findings import finding
 from ordthresh.inference.mixed.integrated import for_variances

@@ -15,16 +15,17 @@ from scipy.linalg import block_diag
 
 from ordthresh._messages import silenced
 from ordthresh._typing import BoolArray, IntArray
-from ordthresh.data.centring import Shift
-from ordthresh.data.random_centring import MixedCentring
-from ordthresh.data.random_factors import RandomFactor, random_terms
+from ordthresh.data.building.centring import Shift
+from ordthresh.data.random.centring import MixedCentring
+from ordthresh.data.random.factors import RandomFactor, random_terms
 from ordthresh.data.replication import MANY_LEVELS
-from ordthresh.data.weights import WeightKind
+from ordthresh.data.weighting.weights import WeightKind
 from ordthresh.estimators.mixed.estimator import MixedEstimate
 from ordthresh.estimators.mixed.small_sample import each_copy
-from ordthresh.inference import nesting, variables
+from ordthresh.inference import variables
 from ordthresh.inference.findings import finding
 from ordthresh.inference.fit import Fit
+from ordthresh.inference.means import nesting
 from ordthresh.inference.mixed.mixed_fit import MixedFit
 
 

@@ -12,14 +12,14 @@ import numpy as np
 from ordthresh._messages import choose, reject_unknown
 from ordthresh._typing import BoolArray, FloatArray, IntArray
 from ordthresh.data.schema import Encoded
-from ordthresh.estimators.mixed.laplace import LaplaceLikelihood
+from ordthresh.estimators.mixed.laplace.likelihood import LaplaceLikelihood
 from ordthresh.estimators.mixed.marginal import Conditionals, MarginalLikelihood
-from ordthresh.inference import intervals, predictions, quantiles
 from ordthresh.inference.mixed.mixed_fit import MixedFit
 from ordthresh.inference.mixed.predictor import PopulationPredictor, shifted
 from ordthresh.inference.parameters import LabelledParameters
-from ordthresh.inference.predictions import Target
-from ordthresh.inference.probabilities import blocks
+from ordthresh.inference.prediction import intervals, point_predictions, quantiles
+from ordthresh.inference.prediction.point_predictions import Target
+from ordthresh.inference.prediction.probabilities import blocks
 from ordthresh.spec.covariates import Covariates, Index
 from ordthresh.spec.predictor import Predictor
 
@@ -39,12 +39,12 @@ def predict(
     kind = PopulationPredictor if choose("effects", effects, EFFECTS) == "marginal" else Predictor
     predictor = kind(model.spec, model.working, limit)
     if effects != "subject":
-        return predictions.predict(model, exog, which, _without_groups(given), predictor)
-    choose("which", which, predictions.KINDS)
+        return point_predictions.predict(model, exog, which, _without_groups(given), predictor)
+    choose("which", which, point_predictions.KINDS)
     at = _target(model, conditionals(), exog, which, given, "predict")[0]
     if which == "linear":
-        return at.data.label(predictions.linear_predictor(model, at.rows))
-    return predictions.predict_at(model.schema, at, which, predictor)
+        return at.data.label(point_predictions.linear_predictor(model, at.rows))
+    return point_predictions.predict_at(model.schema, at, which, predictor)
 
 
 def predicted(
@@ -67,7 +67,7 @@ def predicted(
     at = replace(at, rows=replace(at.rows, working=working))
     if which != "linear":
         return intervals.predicted_at(own, at, which)
-    values = predictions.linear_predictor(fit, at.rows)
+    values = point_predictions.linear_predictor(fit, at.rows)
     errors = [own.linear_errors(at.rows.take(run)) for run in blocks(fit.spec, len(values))]
     found = intervals.Estimates(own, which, values[:, None], np.concatenate(errors)[:, None])
     return intervals.Predicted.at(at, found)
@@ -87,11 +87,11 @@ def _target(
 ) -> tuple[Target, list[IntArray]]:
     """The rows with their levels' effects added to the offset, and their levels of each factor."""
     schema, spec = model.schema, model.spec
-    options = ("exog", "which", "effects", "groups", *predictions.value_options(schema))
+    options = ("exog", "which", "effects", "groups", *point_predictions.value_options(schema))
     reject_unknown(where, given, options)
     quantiles.read_points(schema, which, given)
     roles = [*schema.grouping_roles, "offset"] + ["time"] * (which != "linear")
-    at = predictions.target(model, exog, given, roles)
+    at = point_predictions.target(model, exog, given, roles)
     remedy = "For a new subject use effects='marginal' or 'zero'."
     codes = [
         factor.fitted_levels(at.data.table, schema.title(factor.columns[0]), remedy)

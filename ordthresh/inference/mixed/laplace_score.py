@@ -34,7 +34,7 @@ from ordthresh._messages import NotApplicable
 from ordthresh._typing import FloatArray, IntArray
 from ordthresh.data.design import Design
 from ordthresh.estimators.mixed.estimator import MixedEstimate
-from ordthresh.estimators.mixed.laplace import LaplaceLikelihood
+from ordthresh.estimators.mixed.laplace.likelihood import LaplaceLikelihood
 from ordthresh.estimators.mixed.rating_blocks import RatingBlocks
 from ordthresh.inference import dependence
 from ordthresh.inference.fit import Fit

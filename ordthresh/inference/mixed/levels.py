@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import stats
 
 from ordthresh._typing import FloatArray
-from ordthresh.data.random_factors import RandomFactor
+from ordthresh.data.random.factors import RandomFactor
 from ordthresh.inference.findings import finding
 from ordthresh.inference.mixed.mixed_fit import MixedFit
 

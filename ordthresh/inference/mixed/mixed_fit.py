@@ -10,8 +10,8 @@ import numpy as np
 
 from ordthresh._messages import choose, listing
 from ordthresh._typing import BoolArray, FloatArray
-from ordthresh.data.random_centring import MixedCentring
-from ordthresh.data.random_factors import effect_names, variance_names
+from ordthresh.data.random.centring import MixedCentring
+from ordthresh.data.random.factors import effect_names, variance_names
 from ordthresh.estimators.estimate import Covariance
 from ordthresh.estimators.mixed.estimator import MixedEstimate, MixedSettings, marginal_likelihood
 from ordthresh.estimators.mixed.marginal import Conditionals, MarginalLikelihood

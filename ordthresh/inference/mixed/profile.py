@@ -10,12 +10,12 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from ordthresh._messages import warn
 from ordthresh._progress import progress
 from ordthresh._typing import FloatArray, IntArray
-from ordthresh.estimators.mixed.laplace import Differenced, LaplaceLikelihood
+from ordthresh.estimators.mixed.laplace.likelihood import Differenced, LaplaceLikelihood
 from ordthresh.estimators.mixed.marginal import MarginalLikelihood, WarmStarted
 from ordthresh.estimators.mixed.noise import noise_unit
-from ordthresh.estimators.mixed.quadrature import QuadratureLikelihood
+from ordthresh.estimators.mixed.quadrature.likelihood import QuadratureLikelihood
 from ordthresh.estimators.start import typical_units
-from ordthresh.inference import profile
+from ordthresh.inference.hypotheses import profile
 from ordthresh.inference.mixed.mixed_fit import MixedFit
 from ordthresh.numerics.linalg import dense
 from ordthresh.numerics.newton import INFEASIBLE, Evaluation, Objective, maximize

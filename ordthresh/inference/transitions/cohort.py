@@ -16,10 +16,10 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from ordthresh import _limits as limits
 from ordthresh._messages import Note, show
 from ordthresh._typing import BoolArray, FloatArray, IntArray
-from ordthresh.data import columns
-from ordthresh.data.cleaning import required_columns
-from ordthresh.data.columns import Column
-from ordthresh.data.previous import PREVIOUS, previous_values
+from ordthresh.data.building.cleaning import required_columns
+from ordthresh.data.reading import columns
+from ordthresh.data.reading.columns import Column
+from ordthresh.data.reading.previous import PREVIOUS, previous_values
 from ordthresh.data.schema import Encoded, Schema
 from ordthresh.data.transitions.chain import Chain
 from ordthresh.data.transitions.paths import Paths

@@ -12,10 +12,10 @@ from ordthresh import _limits as limits
 from ordthresh._messages import announce, reject_unknown, warn
 from ordthresh._typing import IntArray
 from ordthresh.data.transitions.paths import Paths, new_paths
-from ordthresh.inference import predictions
+from ordthresh.inference.checks.residuals import generator
 from ordthresh.inference.fit import Fit
-from ordthresh.inference.residuals import generator
-from ordthresh.inference.simulation import as_response
+from ordthresh.inference.prediction import point_predictions
+from ordthresh.inference.resampling.simulation import as_response
 from ordthresh.inference.transitions.cohort import Cohort, chain_of, no_effect_error
 from ordthresh.numerics.codes import copy_numbers
 
@@ -90,7 +90,7 @@ def _draw(
         states[moving, occasion + 1] = np.where(rows.estimable, drawn, -1)
         crossed.append(fit.predictor.cuts(rows.working)[2])
         n_lost += int((~rows.estimable).sum())
-    predictions.warn_of_rows(np.concatenate(crossed), np.ones(1, dtype=bool))
+    point_predictions.warn_of_rows(np.concatenate(crossed), np.ones(1, dtype=bool))
     if n_lost:
         warn(
             f"{n_lost:,} of the paths need an effect that the data could not estimate (see the "

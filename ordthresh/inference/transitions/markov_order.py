@@ -15,8 +15,8 @@ from ordthresh._messages import NotApplicable
 from ordthresh._typing import FloatArray
 from ordthresh.data.transitions.paths import Paths
 from ordthresh.estimators.estimate import Estimate
-from ordthresh.inference import wald
 from ordthresh.inference.fit import Fit
+from ordthresh.inference.hypotheses import wald
 from ordthresh.inference.statistic import TestStatistic
 
 _NULL = "given the last rating and the covariates, the rating before last has no effect"

@@ -13,9 +13,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from ordthresh._typing import BoolArray, FloatArray
-from ordthresh.data import columns
-from ordthresh.data.columns import Column
 from ordthresh.data.design import cross_tabulate
+from ordthresh.data.reading import columns
+from ordthresh.data.reading.columns import Column
 from ordthresh.data.transitions.paths import Paths
 from ordthresh.inference import variables
 from ordthresh.inference.fit import Fit

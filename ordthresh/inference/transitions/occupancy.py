@@ -20,10 +20,10 @@ import numpy as np
 from ordthresh._messages import show
 from ordthresh._typing import BoolArray, FloatArray, IntArray
 from ordthresh.data.design import cross_tabulate
-from ordthresh.data.previous import PREVIOUS
+from ordthresh.data.reading.previous import PREVIOUS
 from ordthresh.inference.fit import Fit
-from ordthresh.inference.nesting import term_variables
-from ordthresh.inference.probabilities import ByLinearPredictor
+from ordthresh.inference.means.nesting import term_variables
+from ordthresh.inference.prediction.probabilities import ByLinearPredictor
 from ordthresh.inference.transitions.cohort import Cohort, chain_of, no_effect_error
 from ordthresh.numerics.block_sizes import rows_per_block, spans
 from ordthresh.numerics.codes import representatives

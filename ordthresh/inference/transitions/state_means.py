@@ -21,15 +21,16 @@ from ordthresh import _limits as limits
 from ordthresh._messages import Note, announce, listing, show
 from ordthresh._progress import progress
 from ordthresh._typing import BoolArray, FloatArray
-from ordthresh.data.columns import Column
-from ordthresh.data.previous import PREVIOUS
+from ordthresh.data.reading.columns import Column
+from ordthresh.data.reading.previous import PREVIOUS
 from ordthresh.data.transitions.chain import read_states
 from ordthresh.data.transitions.path_notes import unequal_gaps
 from ordthresh.data.transitions.paths import Paths, new_paths
-from ordthresh.inference import probabilities, variables
+from ordthresh.inference import variables
 from ordthresh.inference.fit import Fit
-from ordthresh.inference.intervals import Estimates
-from ordthresh.inference.means import Levels, Means, levels_of
+from ordthresh.inference.means.marginal import Levels, Means, levels_of
+from ordthresh.inference.prediction import probabilities
+from ordthresh.inference.prediction.intervals import Estimates
 from ordthresh.inference.transitions.cohort import Cohort, chain_of
 from ordthresh.inference.transitions.occupancy import NEGLIGIBLE, Forward, Occupancy
 from ordthresh.numerics.linalg import product_beyond_rounding

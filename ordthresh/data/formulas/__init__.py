@@ -1,0 +1,1 @@
+"""Formulas and their expressions: what they read, and the columns that they make."""

@@ -1,0 +1,132 @@
+"""The order of labels that stand for times or amounts: "month 6" comes before "month 12"."""
+
+from __future__ import annotations
+
+import contextlib
+import datetime
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import patsy
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from ordthresh._messages import Note, listing
+from ordthresh.data.reading.columns import Labels, parse_number
+
+YEAR = re.compile(r"\d{4}")
+_NUMBER_OR_PLURAL = re.compile(r"-?\d+\.?\d*|s\b")
+_DATE_SPELLINGS = (
+    *("%d %m %Y", "%m %d %Y", "%Y %m %d", "%Y %m %d %H %M", "%Y %m %d %H %M %S"),
+    *(f"{form} %Y".replace("M", month) for form in ("%d M", "M %d", "M") for month in ("%b", "%B")),
+)
+_ORDERED_CONTRASTS = (patsy.Poly, patsy.Helmert, patsy.Diff)
+
+
+def in_natural_order(labels: Labels) -> tuple[Labels, bool]:
+    """Text in the order of its numbers or dates, and whether that order is beyond doubt.
+
+    It is not for dates that could have the day or the month first. A declared order stays.
+    """
+    if labels.declared:
+        return labels, True
+    numbers = [parse_number(v) if isinstance(v, str) else None for v in labels.levels]
+    if None not in numbers and len(set(numbers)) == len(numbers):
+        labels = labels.reordered(np.argsort(np.array(numbers, dtype=float)))
+    else:
+        labels = labels.sorted(natural=True)
+    orders = _orders_as_dates(labels.levels)
+    return labels.reordered(orders[0]) if len(orders) == 1 else labels, len(orders) < 2
+
+
+def doubts_about_occasions(occasions: Labels, name: str) -> list[Note]:
+    """A warning for methods that need the order of time, if the labels do not show it."""
+    labels = list(occasions.levels)
+    if not all(isinstance(label, str) for label in labels):
+        return []
+    if occasions.declared and labels != sorted(labels):  # someone put the categories in order
+        return []
+    # It is not so for a Categorical in which 'week 10' comes before 'week 2'.
+    is_natural = list(in_natural_order(Labels(np.arange(0), labels))[0].levels) == labels
+    if is_natural and (occasions.ordered or _show_their_order(labels)):
+        return []
+    text = (
+        f"The occasions of {name!r} were taken in the order {listing(labels, 12)}. To set their "
+        "order, give numbers, dates or an ordered pandas Categorical."
+    )
+    return [Note(text, ValueWarning)]
+
+
+def _show_their_order(labels: Sequence[str]) -> bool:
+    """Whether they are dates, or differ in their numbers only, unlike '6 weeks' and '3 months'."""
+    wordings = {_NUMBER_OR_PLURAL.sub("", label) for label in labels}
+    return len(wordings) <= 1 or bool(read_as_dates(labels))
+
+
+def for_contrast(
+    labels: Labels, contrast: Any, name: str, place: str = "levels=[...] inside C()"
+) -> tuple[Labels, list[Note]]:
+    """A factor's levels, given in patsy's order, in the order that its contrast needs.
+
+    Only Poly, Helmert and Diff depend on it. Under the others patsy's order stays, and with it
+    the reference level. `place` is where the user can list the levels in another order.
+    """
+    levels = list(labels.levels)
+    if not _depends_on_order(contrast) or not all(isinstance(level, str) for level in levels):
+        return labels, []
+    if levels != sorted(levels):  # the categories of a Categorical, which someone put in order
+        return labels, []
+    natural, certain = in_natural_order(Labels(labels.codes, levels))
+    remedy = f"For another order, list them with {place}."
+    if labels.ordered:
+        text = f"The levels of {name!r} are ordered as text: {listing(levels, 12)}. {remedy}"
+        return labels, [] if natural.levels == levels else [Note(text, ValueWarning)]
+    if not certain:
+        raise ValueError(
+            f"{name!r} depends on the order of dates ({listing(levels, 3)}) that could have the "
+            "day or the month first. Convert the column with pandas.to_datetime."
+        )
+    text = f"{name!r} takes its levels in the order {listing(natural.levels, 12)}. {remedy}"
+    is_trend = contrast is patsy.Poly or isinstance(contrast, patsy.Poly)
+    return natural, [Note(text, ValueWarning if is_trend and _mix_units(natural.levels) else None)]
+
+
+def _mix_units(levels: Sequence[str]) -> bool:
+    """Whether some have numbers that do not settle the order. A first 'baseline' does no harm."""
+    numbered = [any(map(str.isdigit, level)) for level in levels]
+    return any(numbered) and not _show_their_order(levels if numbered[0] else levels[1:])
+
+
+def _depends_on_order(contrast: Any) -> bool:
+    if (scores := getattr(contrast, "scores", None)) is not None:
+        # Scores that go up and down, such as 12, 18, 6, were written for patsy's order.
+        steps = np.diff(scores)
+        return bool((steps > 0).all() or (steps < 0).all())
+    return (contrast if isinstance(contrast, type) else type(contrast)) in _ORDERED_CONTRASTS
+
+
+def _orders_as_dates(levels: Sequence[Any]) -> list[list[int]]:
+    """The distinct orders that the levels have, under each spelling of dates that they all fit."""
+    orders = []
+    for dates in read_as_dates(levels):
+        order = sorted(range(len(dates)), key=dates.__getitem__)
+        orders += [] if order in orders else [order]
+    return orders
+
+
+def read_as_dates(labels: Sequence[Any]) -> list[list[datetime.datetime]]:
+    """The labels as dates, under each spelling that they all fit. A missing year is 2000."""
+    if not all(isinstance(label, str) for label in labels):
+        return []
+    words = [re.sub(r"(?<=\d)T(?=\d)", " ", label) for label in labels]
+    words = [" ".join(re.findall(r"\d+|[^\W\d]+", word)) for word in words]
+    words = [
+        word if YEAR.search(word) or word.replace(" ", "").isdigit() else f"{word} 2000"
+        for word in words
+    ]
+    readings = []
+    for spelling in _DATE_SPELLINGS:
+        with contextlib.suppress(ValueError):
+            readings.append([datetime.datetime.strptime(word, spelling) for word in words])
+    return readings

@@ -1,0 +1,1 @@
+"""Weights: frequencies, a survey's, and those for dropout."""

@@ -1,0 +1,1 @@
+"""Laplace's approximation, for the effects of several factors together."""

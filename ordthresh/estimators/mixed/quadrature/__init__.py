@@ -1,0 +1,1 @@
+"""Adaptive Gauss-Hermite quadrature, for the effects of one factor."""

@@ -1,0 +1,1 @@
+"""Whether the model fits: residuals, score tests, outliers and influence."""

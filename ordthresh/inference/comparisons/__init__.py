@@ -1,0 +1,1 @@
+"""Contrasts of marginal means, adjusted as a family, and their letters."""

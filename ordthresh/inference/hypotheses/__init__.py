@@ -1,0 +1,1 @@
+"""Tests of parameters and of terms, and the intervals that invert them."""

@@ -1,0 +1,230 @@
+"""Average marginal effects, found by changing a variable and encoding the rows again.
+
+A level of a factor gets the average of P(level) - P(reference) over the rows, and a number x the
+average of the central difference (P(x + h) - P(x - h)) / 2h. Errors are by the delta method.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from ordthresh._messages import choose, warn
+from ordthresh._typing import FloatArray
+from ordthresh.data.reading import new_data
+from ordthresh.data.reading.columns import Column, Labels, as_labels, text
+from ordthresh.data.schema import Encoded
+from ordthresh.inference import variables
+from ordthresh.inference.fit import Fit
+from ordthresh.inference.means.level_averages import LevelAverages
+from ordthresh.inference.prediction import probabilities
+from ordthresh.inference.prediction.probabilities import Probabilities
+from ordthresh.numerics.codes import combine, representatives
+
+_STEP = 1e-6  # of a variable's range
+
+
+@dataclass(frozen=True)
+class Effect:
+    """One marginal effect, with a value and an error for each outcome; `remark` explains a NaN."""
+
+    name: str
+    values: FloatArray
+    errors: FloatArray
+    remark: str = ""
+    crossed: bool = False
+    df: FloatArray | None = None  # where each estimate has its own
+
+
+@dataclass(frozen=True)
+class Margins:
+    fit: Fit
+    which: str
+    where: str
+    effects: list[Effect]
+
+
+@dataclass(frozen=True)
+class _WeightedRows:
+    """Rows to average over, with weights that add up to 1."""
+
+    table: Mapping[str, Column]
+    weights: FloatArray
+
+    def distinct(self, ignoring: str | None = None) -> _WeightedRows:
+        """Merge the rows that are equal, or differ only in the column that is ignored."""
+        columns = [column for name, column in self.table.items() if name != ignoring]
+        if any(getattr(column, "ndim", 1) > 1 for column in columns):
+            return self
+        labels = (as_labels(column, "", whole=False) for column in columns)
+        codes, count = combine(
+            ((v.codes + 1, len(v.levels) + 1) for v in labels), len(self.weights)
+        )
+        first = representatives(codes, count)
+        table = {name: column[first] for name, column in self.table.items()}
+        return _WeightedRows(table, np.bincount(codes, self.weights, count))
+
+    def encode(self, fit: Fit, name: str, values: Column, index: slice) -> Encoded:
+        table = {key: column[index] for key, column in {**self.table, name: values}.items()}
+        return fit.schema.encode(table, len(table[name]))
+
+    def total(self, fit: Fit, name: str, values: Column, weights: FloatArray) -> Probabilities:
+        """The weighted sum of the probabilities, with these values in place of one column."""
+        group = np.zeros(len(weights), dtype=np.intp)
+        return probabilities.weighted_sums(
+            fit, lambda block: self.encode(fit, name, values, block), group, weights
+        )
+
+
+def marginal_effects(fit: Fit, at: Any, dummy: bool, which: str) -> Margins:
+    choose("which", which, probabilities.SCALES)
+    if not fit.schema.encoder.variables:
+        raise ValueError("The model has no covariates, and so no marginal effects.")
+    known = variables.describe(fit)
+    rows, where = _rows(fit, at, known)
+    effects: list[Effect] = []
+    for name in fit.schema.encoder.variables:
+        variable = known[name]
+        if variable.factor or (dummy and len(variable.labels) == 2):
+            effects += _differences(fit, rows.distinct(name), name, variable, which)
+        else:
+            effects.append(_derivative(fit, rows, name, variable, which))
+    if any(effect.crossed for effect in effects):
+        warn(
+            "The model's cumulative probabilities cross in some of the rows behind these "
+            "effects, and were sorted there. Do not rely on them.",
+            ValueWarning,
+        )
+    return Margins(fit, which, where, effects)
+
+
+def _rows(fit: Fit, at: Any, known: Mapping[str, variables.Variable]) -> tuple[_WeightedRows, str]:
+    if not isinstance(at, str):
+        roles = ["offset", "time"] if fit.schema.by_time else ["offset"]
+        data = new_data.read(fit.schema, at, roles, {})
+        if not len(data):
+            raise ValueError("at= has no complete row to average over.")
+        given = new_data.sampling_weights(fit.schema, at, data.complete)
+        shares = np.full(len(data), 1 / len(data)) if given is None else given / given.sum()
+        where = "the given rows" + ", with their sampling weights" * (given is not None)
+        return _WeightedRows(data.table, shares).distinct(), where
+    choose("at", at, ("overall", "mean"))
+    ratings = fit.ratings("get_margeff without new rows in at=")
+    design, table = ratings.design, {name: ratings.table[name] for name in known}
+    weights = np.ones(len(design)) if design.weights is None else design.weights
+    where = "the fitted rows"
+    if at == "mean":
+        where += ", with numeric covariates at their means"
+        for name in (name for name, variable in known.items() if not variable.factor):
+            table[name] = np.repeat(variables.at_mean(known[name]), len(design), axis=0)
+    return _WeightedRows(table, weights / weights.sum()).distinct(), where
+
+
+def _reference(fit: Fit, name: str, labels: list[Any]) -> int:
+    """The level that the formula's treatment coding compares with, or else the first."""
+    encoder = fit.schema.encoder
+    for piece in encoder.codings["x"].pieces:
+        (factor, *more), contrast = piece.factors, piece.contrasts[0]
+        if not more and contrast is not None and encoder.expressions[factor].variables == (name,):
+            levels, zero = encoder.sketches[factor].levels or (), ~contrast.any(axis=1)
+            if zero.sum() == 1 and levels[int(zero.argmax())] in labels:
+                return labels.index(levels[int(zero.argmax())])
+    return 0
+
+
+def _differences(
+    fit: Fit, rows: _WeightedRows, name: str, variable: variables.Variable, which: str
+) -> Iterator[Effect]:
+    labels, levels = variable.labels, variable.values
+    assert levels is not None
+    if (plan := LevelAverages.plan(fit, rows.table, name, levels)) is not None:
+        found = plan.sums(rows.weights)
+    else:
+        constant = (levels[np.full(len(rows.weights), level)] for level in range(len(labels)))
+        each = (vars(rows.total(fit, name, column, rows.weights)).values() for column in constant)
+        found = Probabilities(*map(np.concatenate, zip(*each, strict=True)))
+    reference = _reference(fit, name, labels)
+    base = Probabilities(*(field[[reference]] for field in vars(found).values()))
+    titles = [f"{variable.title}: {text(label)} - {text(labels[reference])}" for label in labels]
+    lost = np.isinf(found.errors(fit, which))
+    for level, effect in enumerate(_changes(fit, titles, found, base, which)):
+        if level != reference:
+            unbounded = (lost[level] | lost[reference]) & (not effect.remark)
+            yield replace(effect, errors=np.where(unbounded, np.inf, effect.errors))
+
+
+def _changes(
+    fit: Fit, titles: list[str], new: Probabilities, old: Probabilities, which: str
+) -> Iterator[Effect]:
+    """Each row of `new` less the one row of `old`."""
+    change = Probabilities(
+        new.below - old.below,
+        new.above - old.above,
+        new.category - old.category,
+        new.jacobian - old.jacobian,
+        new.separated + old.separated,
+        new.unestimable + old.unestimable,
+        new.crossed + old.crossed,
+    )
+    values, errors = change.values(fit.schema, which), change.errors(fit, which)
+    df = fit.own_df(change.gradients(fit.schema, which))
+    for row, title in enumerate(titles):
+        if change.unestimable[row]:
+            yield _missing(fit, title, which, "not estimable")
+        else:
+            own_df = None if df is None else df[row]
+            yield Effect(title, values[row], errors[row], "", bool(change.crossed[row]), own_df)
+
+
+def _missing(fit: Fit, title: str, which: str, remark: str) -> Effect:
+    nothing = np.full(len(probabilities.outcome_labels(fit.schema, which) or [0]), np.nan)
+    return Effect(title, nothing, nothing, remark)
+
+
+def _derivative(
+    fit: Fit, rows: _WeightedRows, name: str, variable: variables.Variable, which: str
+) -> Effect:
+    encoder, title, column = fit.schema.encoder, variable.title, rows.table[name]
+    readers = {key: e for key, e in encoder.expressions.items() if name in e.variables}
+    in_steps = any(encoder.sketches[key].levels is not None for key in readers)
+    if in_steps or isinstance(column, Labels) or column.ndim > 1:
+        return _missing(fit, title, which, "no derivative")
+    x, transformed = column.astype(float), any(e.column is None for e in readers.values())
+    low, high = variable.bounds or (np.nanmin(x), np.nanmax(x))
+    span = high - low or max(abs(high), 1.0)
+
+    pieces = (piece for coding in encoder.codings.values() for piece in coding.pieces)
+    interacts = any(len(p.factors) > 1 and readers.keys() & set(p.factors) for p in pieces)
+
+    def with_step(share: float) -> Effect:
+        if transformed or interacts:  # far from zero, products of x are rounded coarsely
+            share *= min(max(1.0, max(abs(low), abs(high)) / span / 100), 3000.0)
+        step = np.full(len(x), share * span)
+        if transformed and (low > 0 or high < 0):  # a logarithm bends sharply near zero
+            step = np.where(x == 0, step, np.minimum(step, 10 * share * np.abs(x)))
+        step = np.maximum(step, 4 * np.spacing(np.abs(x)))
+        up, down = x + step, x - step
+        if transformed and high > low:  # a spline ends with the data
+            up = np.where(x <= high, np.minimum(up, high), up)
+            down = np.where(x >= low, np.maximum(down, low), down)
+        width = np.nan_to_num(up - down, nan=np.inf)  # a filled-in value does not move
+        some = slice(None, None, max(1, len(x) // 1000))
+        gaps = [rows.encode(fit, name, values, some).gap for values in (up, down)]
+        if (np.abs(gaps[0] - gaps[1]) * span > width[some, None]).any():
+            return _missing(fit, title, which, "not estimable")
+        new, old = (rows.total(fit, name, v, rows.weights / width) for v in (up, down))
+        (found,) = _changes(fit, [title], new, old, which)
+        # If the variable's own slope diverges, the probabilities jump.
+        return replace(found, values=np.where(np.isinf(found.errors), np.nan, found.values))
+
+    effect = with_step(_STEP)
+    if transformed and not effect.remark:
+        # At a jump, or where a root starts, the slope depends on the step.
+        doubt = np.abs(with_step(4 * _STEP).values - effect.values).max()
+        if doubt > 0.01 * np.abs(effect.values).max() + 1e-7 / span:
+            return _missing(fit, title, which, "no derivative")
+    return effect

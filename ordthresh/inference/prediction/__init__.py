@@ -1,0 +1,1 @@
+"""Predictions in single rows or averaged over rows, and their intervals."""
