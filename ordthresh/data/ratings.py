@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ordthresh._typing import IntArray
-from ordthresh.data.building.matrices import Expanded
+from ordthresh.data.building.rows import Expanded
 from ordthresh.data.design import Design
 from ordthresh.data.reading.columns import Column, Labels
 from ordthresh.data.schema import Encoded, Schema

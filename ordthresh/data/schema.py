@@ -12,13 +12,14 @@ import numpy as np
 
 from ordthresh._messages import Note
 from ordthresh._typing import BoolArray, FloatArray
+from ordthresh.data.building.aliasing import Pruning
 from ordthresh.data.building.centring import Centring
 from ordthresh.data.building.extents import Extent
-from ordthresh.data.building.pruning import Pruning
 from ordthresh.data.formulas.encoder import Encoder
 from ordthresh.data.formulas.inputs import Table
 from ordthresh.data.random.factors import RandomFactor, role_of
 from ordthresh.data.reading.columns import Labels, as_labels, as_numbers, recode, text
+from ordthresh.data.reading.level_order import Times, times_of
 from ordthresh.data.reading.previous import PREVIOUS, category_scores
 from ordthresh.data.transitions.chain import Chain
 from ordthresh.spec.covariates import Covariates
@@ -78,6 +79,12 @@ class Schema:
     dropout: str | None = None  # the formula for the chance of staying in the study
     chain: Chain | None = None  # if each rating is modelled given the one before
     layout: Table = field(default_factory=dict)  # see `extents.layout_of`
+
+    @property
+    def times(self) -> Times:
+        """The occasions as points in time."""
+        assert self.occasions is not None
+        return times_of(self.occasions, self.title(self.roles["time"]))
 
     def title(self, column: str) -> str:
         return self.titles.get(column, column)

@@ -16,7 +16,6 @@ from ordthresh._typing import FloatArray, IntArray
 from ordthresh.data.dataset import Dataset
 from ordthresh.data.ratings import Ratings
 from ordthresh.data.reading import columns
-from ordthresh.data.reading.times import times_of
 from ordthresh.data.replication import Replication
 from ordthresh.data.schema import Schema
 from ordthresh.estimators.estimate import Settings
@@ -89,7 +88,7 @@ def read_settings(
         cov_struct,
         clusters=clusters,
         use_correction=corrected,
-        times=times_of(schema).values if cov_struct == "ar1" else None,
+        times=schema.times.values if cov_struct == "ar1" else None,
         default_cov_type=by_default,
         small_levels=replication.small_levels,
         mostly_small=replication.mostly_small,

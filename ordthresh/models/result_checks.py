@@ -7,13 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from ordthresh.inference.checks import (
-    classification,
-    goodness,
-    influence,
-    proportional_odds,
-    residuals,
-)
+from ordthresh.inference.checks import goodness, influence, proportional_odds, residuals
 from ordthresh.inference.hypotheses import likelihood_ratio, null_model
 from ordthresh.inference.resampling import bootstrap, simulation
 from ordthresh.inference.statistic import TestStatistic
@@ -62,7 +56,7 @@ class ResultChecks(BaseResults):
             are counted, sampling weights with a mean of 1. The last row and column, "All", hold
             the totals.
         """
-        return classification.prediction_table(self._fit)
+        return residuals.prediction_table(self._fit)
 
     def goodness_of_fit(self) -> TestStatistic:
         """Test the fitted probabilities against the observed counts.

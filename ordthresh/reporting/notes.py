@@ -15,7 +15,6 @@ from statsmodels.tools.sm_exceptions import (
 from ordthresh._messages import Note, listing
 from ordthresh._typing import BoolArray
 from ordthresh.data.reading.columns import text
-from ordthresh.data.reading.times import times_of
 from ordthresh.estimators.crossing import count_crossed
 from ordthresh.estimators.estimate import Pooling
 from ordthresh.inference import small_trial
@@ -317,7 +316,7 @@ def _estimator(fit: Fit) -> Iterator[Note]:
 
 def _fading(fit: Fit, decay: float) -> Note:
     """How fast the association of cov_struct='ar1' fades, and in which unit of time."""
-    unit, words = times_of(fit.schema).unit, "The association does not fade with the gap in time."
+    unit, words = fit.schema.times.unit, "The association does not fade with the gap in time."
     if decay:
         half_life = f"{np.log(2) / decay:.3g} {unit or 'occasions'}"
         words = f"The log odds ratio halves with every {half_life}."

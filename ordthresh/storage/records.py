@@ -21,10 +21,9 @@ from ordthresh.curves.expected_counts import FittedClasses
 from ordthresh.curves.problem import CurveEstimate, CurveFit, CurveProblem, FamilyLimit
 from ordthresh.curves.samples import GroupedSample, RawSample
 from ordthresh.data.blocks import OneBlock
-from ordthresh.data.building.aliasing import Aliasing
+from ordthresh.data.building.aliasing import Aliasing, Pruning
 from ordthresh.data.building.centring import Centring, Shift
 from ordthresh.data.building.extents import Extent
-from ordthresh.data.building.pruning import Pruning
 from ordthresh.data.dataset import Dataset, Tally
 from ordthresh.data.design import Design
 from ordthresh.data.formulas.encoder import Encoder

@@ -13,7 +13,6 @@ from scipy import optimize, special
 from simulated import panel, trial
 
 from ordthresh import ThresholdModel
-from ordthresh.data.reading.times import times_of
 from ordthresh.estimators import ml
 from ordthresh.estimators.gee import subject_groups
 from ordthresh.estimators.gee.association import estimate_association
@@ -110,7 +109,7 @@ def test_a_rare_shortest_gap_does_not_mislead_the_search_for_the_decay():
     """At a quick decay, the other gaps drive its log odds ratio into the hundreds."""
     data = outside_data.read("potato_blight.csv")
     model = ThresholdModel.from_formula("y ~ 1", data, groups="plot", time="date")
-    design, times = model._ratings.design, times_of(model._schema).values
+    design, times = model._ratings.design, model._schema.times.values
     fading = estimate_association(design, "ar1", times).log_odds
     common = estimate_association(design, "exchangeable", None).log_odds[0, 1]
     assert common < fading.max() < 3 * common

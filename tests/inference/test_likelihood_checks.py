@@ -17,7 +17,7 @@ from scipy import linalg, optimize, stats
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ordthresh import ThresholdModel, links
-from ordthresh.inference.checks import score_products
+from ordthresh.inference.checks import score
 
 ADDITIVE = "y ~ g + h + x1 + flag"
 CUTOFF = stats.chi2.isf(0.05, 1)
@@ -203,10 +203,10 @@ def test_both_ways_to_the_sums_of_products_equal_the_subjects_written_out():
     copies = np.repeat(np.arange(300), frequencies)
     products = (products * shrink * shrink[:, None])[copies][:, copies] * (1 - np.eye(len(copies)))
     expected = [products.sum(), (products**2).sum(), (products @ products * products).sum()]
-    stream = score_products.ThroughDirections([1, -1], [5, 1])
+    stream = score.ThroughDirections([1, -1], [5, 1])
     for rows in (slice(100), slice(100, None)):
         stream.add([(sign, part[rows]) for sign, part in parts], frequencies[rows])
-    for sums in (stream.sums(), score_products.through_subjects(parts, frequencies)):
+    for sums in (stream.sums(), score.through_subjects(parts, frequencies)):
         assert_allclose([sums.total, sums.second, sums.third], expected, rtol=1e-7)
 
 

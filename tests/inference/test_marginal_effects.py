@@ -15,7 +15,7 @@ from inference_data import (
 from numpy.testing import assert_allclose
 
 from ordthresh import ThresholdModel
-from ordthresh.inference.means import level_averages
+from ordthresh.inference.means import marginal_effects
 
 
 @pytest.mark.parametrize("at", ["overall", "mean"])
@@ -155,7 +155,7 @@ def many_levels(n=1400):
 def test_many_levels_give_what_encoding_each_gives(formula, levels, options, monkeypatch):
     data = many_levels()
     result = fit_despite_warnings(formula, data[(data.index % 70).isin(levels)], **options)
-    monkeypatch.setattr(level_averages, "_FIRST_NODES", 12)
+    monkeypatch.setattr(marginal_effects, "_FIRST_NODES", 12)
     found = result.get_margeff().summary_frame()
-    monkeypatch.setattr(level_averages, "_MANY_LEVELS", 1000)
+    monkeypatch.setattr(marginal_effects, "_MANY_LEVELS", 1000)
     pd.testing.assert_frame_equal(found, result.get_margeff().summary_frame(), rtol=1e-6, atol=1e-9)

@@ -1,4 +1,4 @@
-"""Aliased columns: those that the thresholds or earlier columns already determine.
+"""Aliased columns, which the thresholds or earlier columns determine, and dropping them.
 
 The thresholds act as an intercept for each stratum, so columns are centred within strata. The
 triangular factor R of their QR factorisation then holds all the linear relations between them,
@@ -14,13 +14,19 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 from scipy.linalg import cho_solve, lapack, solve_triangular
+from statsmodels.tools.sm_exceptions import ValueWarning
 
+from ordthresh._messages import Note, listing
 from ordthresh._typing import BoolArray, FloatArray, IntArray
 from ordthresh.data.blocks import Blocks, add_by_key
+from ordthresh.data.building.rows import Expanded
+from ordthresh.data.formulas.formula import Coding
 from ordthresh.numerics.block_sizes import CACHE_ROWS
 from ordthresh.numerics.codes import even_sample, sum_by
 from ordthresh.numerics.products import weighted_gram
 from ordthresh.numerics.sparse_rows import Matrix, SparseRows, as_csr
+from ordthresh.spec.covariates import Covariates
+from ordthresh.spec.cutpoints import Cutpoints
 
 # A column is aliased if what is left of it, after the earlier ones, is below this share of its
 # own size or of the sizes of the columns that add up to it: about a thousand roundings.
@@ -28,6 +34,7 @@ _ROUNDING = 2e-13
 # Columns are clearly independent if each keeps this share of its length after the earlier ones.
 _INDEPENDENT = 1e-3
 FAR = 10.0  # standard deviations: a column that is further from zero gets centred
+Matrices = Mapping[str, FloatArray]
 
 
 @dataclass(frozen=True)
@@ -247,3 +254,89 @@ def _aliases_from(factor: _CentredQR) -> Aliasing:
         norms[kept] / np.sqrt(n_rows),
         triangle / np.sqrt(n_rows) if nearly_collinear else None,
     )
+
+
+@dataclass(frozen=True)
+class Pruning:
+    """Which columns of each part of the equation are kept.
+
+    `location` covers the nominal columns and then those of x. A variable that is in both is
+    therefore dropped from x, whose effect the nominal effects include.
+    """
+
+    location: Aliasing
+    scale: Aliasing
+    n_nominal: int
+    informative: BoolArray  # by stratum: whether it has any threshold
+
+    @classmethod
+    def of(cls, blocks: Blocks[Expanded], cutpoints: Cutpoints, n_nominal: int) -> Pruning:
+        informative = cutpoints.possible.sum(axis=1) > 1
+        found = find_aliases(blocks.map(partial(_candidates, informative)))
+        return cls(found["location"], found["scale"], n_nominal, informative)
+
+    def kept(self, part: str) -> BoolArray:
+        if part == "scale":
+            return self.scale.kept
+        kept = self.location.kept
+        return kept[self.n_nominal :] if part == "x" else kept[: self.n_nominal]
+
+    def covariates(
+        self, matrices: Matrices, offset: FloatArray | None, stratum: IntArray
+    ) -> Covariates:
+        """The kept columns, in the user's coordinates."""
+        x, nominal, scale = (
+            matrices[part] if self.kept(part).all() else matrices[part][:, self.kept(part)]
+            for part in ("x", "nominal", "scale")
+        )
+        return Covariates(x, nominal, scale, matrices["random"], offset, stratum)
+
+    def gap(self, matrices: Matrices, stratum: IntArray) -> FloatArray:
+        """Rows by dropped columns: above 1 in size where a row needs that column's effect."""
+        if self.location.kept.all() and self.scale.kept.all():
+            return np.zeros((len(stratum), 0))
+        location = self.location.gap(np.hstack([matrices["nominal"], matrices["x"]]), stratum)
+        scale = self.scale.gap(matrices["scale"], np.zeros_like(stratum))
+        return np.hstack([location, scale]) * self.informative[stratum, None]
+
+    def notes(self, codings: Mapping[str, Coding]) -> list[Note]:
+        """Say which columns were dropped, and why."""
+        names = np.array([*codings["nominal"].names, *codings["x"].names], dtype=object)
+        kept, combination = self.location.kept, self.location.combination
+        is_slope = np.arange(len(names)) >= self.n_nominal
+        # A column that only the other part determines is absorbed, as by the thresholds.
+        peers = is_slope[kept, None] == is_slope[~kept]
+        collinear = ((combination != 0) & peers).any(axis=0)
+        notes = []
+        if (~collinear).any():
+            absorbed = listing(names[~kept][~collinear], quote=False)
+            text = "Dropped because the thresholds absorb them, or they do not vary: "
+            empty = (self.location.by_stratum == 0).all(axis=0) & (combination == 0).all(axis=0)
+            doubtful = empty.any() and self.informative.all()
+            notes.append(Note(f"{text}{absorbed}.", ValueWarning if doubtful else None))
+        if collinear.any():
+            causes = names[kept][(combination[:, collinear] != 0).any(axis=1)]
+            text = (
+                f"Dropped as collinear with {listing(causes, quote=False)}: "
+                f"{listing(names[~kept][collinear], 20, quote=False)}. The effects that remain "
+                "include theirs. Remove the redundant terms to choose which stay."
+            )
+            notes.append(Note(text, ValueWarning))
+        if not self.scale.kept.all():
+            dropped = np.array(codings["scale"].names, dtype=object)[~self.scale.kept]
+            text = (
+                f"Dropped from the scale as constant or collinear: {listing(dropped, 20, False)}."
+            )
+            notes.append(Note(text, ValueWarning))
+        return notes
+
+
+def _candidates(informative: BoolArray, block: Expanded) -> dict[str, Candidates]:
+    """Rows of a stratum without thresholds say nothing about any effect, and are left out."""
+    matrices, stratum = block.matrices, block.stratum
+    used = None if informative.all() else np.flatnonzero(informative[stratum])
+    location = [matrices["nominal"], matrices["x"]]
+    return {
+        "location": Candidates(location, stratum, len(informative), used),
+        "scale": Candidates([matrices["scale"]], np.broadcast_to(0, len(stratum)), 1, used),
+    }

@@ -17,7 +17,7 @@ from scipy import sparse
 from scipy.linalg import solve_triangular
 
 from ordthresh._typing import BoolArray, FloatArray, IntArray
-from ordthresh.data.building.aliasing import FAR, Aliasing, triangle_of
+from ordthresh.data.building.aliasing import FAR, Aliasing, Pruning, triangle_of
 from ordthresh.numerics.sparse_rows import Matrix, SparseRows
 from ordthresh.spec.covariates import Covariates
 from ordthresh.spec.cutpoints import Cutpoints
@@ -101,6 +101,16 @@ class Centring:
     x: Shift
     nominal: Shift
     scale: Shift
+
+    @classmethod
+    def of(cls, pruning: Pruning, has_offset: bool) -> Centring:
+        split = int(pruning.kept("nominal").sum())
+        return cls(
+            Shift.of(pruning.location, slice(split, None)),
+            Shift.of(pruning.location, slice(0, split)),
+            # An offset fixes the unit of the latent scale, so its zero cannot be moved.
+            Shift.of(pruning.scale, slice(None), centred=not has_offset),
+        )
 
     @property
     def changes(self) -> bool:

@@ -24,12 +24,13 @@ from ordthresh._messages import Note, listing, show
 from ordthresh._typing import FloatArray
 from ordthresh.data.blocks import Blocks, OneBlock, add_by_key
 from ordthresh.data.building import cleaning
+from ordthresh.data.building.aliasing import Pruning
+from ordthresh.data.building.centring import Centring
 from ordthresh.data.building.cleaning import Cleaned
 from ordthresh.data.building.codebook import Codebook, code_factors, code_occasions, code_response
 from ordthresh.data.building.extents import layout_of
 from ordthresh.data.building.inventory import Contents, Factorised, Inventory, RowCounts
-from ordthresh.data.building.matrices import Expanded
-from ordthresh.data.building.pruning import Pruning
+from ordthresh.data.building.rows import Expanded
 from ordthresh.data.building.subjects import check_subjects, with_subjects
 from ordthresh.data.dataset import Dataset, Tally
 from ordthresh.data.formulas.encoder import Encoder
@@ -212,7 +213,7 @@ def _schema(
         formula=request.formula,
         encoder=encoder,
         pruning=pruning,
-        centring=pruning.centring("offset" in request.roles),
+        centring=Centring.of(pruning, "offset" in request.roles),
         roles=request.roles,
         titles=request.source.titles,
         kinds={name: kind if isinstance(kind, Labels) else None for name, kind in kinds.items()},

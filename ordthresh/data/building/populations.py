@@ -18,7 +18,7 @@ import numpy as np
 from ordthresh._messages import listing, show
 from ordthresh._typing import FloatArray, IntArray
 from ordthresh.data.blocks import require_few
-from ordthresh.data.building.distinct_rows import DistinctRows, row_labels
+from ordthresh.data.building.extents import DistinctRows, row_labels
 from ordthresh.data.building.rows import place_of
 from ordthresh.data.building.subjects import varying_row
 from ordthresh.data.dataset import Dataset

@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
-from ordthresh.data.formulas import function_source, operations
+from ordthresh.data.formulas import operations
 from ordthresh.data.formulas.operations import Symbol
 from ordthresh.data.formulas.syntax import Syntax, called_name, compiled
 
@@ -322,9 +322,9 @@ class _Reader:
         self, function: Any, args: list[Any], kwargs: Mapping[str, Any]
     ) -> frozenset[int] | None:
         """As `operations.trace`, from the function's source: each line must keep to its row."""
-        if (steps := function_source.steps_of(function)) is None:
+        if (steps := operations.steps_of(function)) is None:
             return None
-        names = function_source.names_in(function, args, kwargs)
+        names = operations.names_in(function, args, kwargs)
         for target, code in steps:
             columns = [name for name, value in names.items() if isinstance(value, Symbol)]
             syntax = Syntax.of(code, columns, names)
@@ -337,7 +337,7 @@ class _Reader:
                 names[target] = Symbol(n for name in found.required for n in names[name].needs)
             else:
                 return None
-        result = names[function_source.RESULT]
+        result = names[operations.RESULT]
         return result.needs if isinstance(result, Symbol) else None
 
 

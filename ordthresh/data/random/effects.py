@@ -1,16 +1,24 @@
-"""The random part joins the ratings: its factors are read, and its columns made orthonormal."""
+"""The random part joins the ratings: its factors are read, and its columns made orthonormal.
+
+The layout must identify the variances and covariances of the effects.
+The noise of a rating has a fixed variance that the thresholds are measured in, so only the
+covariances between *different* ratings tell the effects from it. For two ratings at the same
+level of a factor, that factor adds z'S z* to their covariance. This is linear in S, and so every
+parameter has a pattern over the pairs of ratings. The parameters are identified if those patterns
+are linearly independent, which their Gram matrix shows.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import groupby
+from itertools import combinations_with_replacement, groupby
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from ordthresh import _limits as limits
-from ordthresh._messages import Note
+from ordthresh._messages import Note, listing
 from ordthresh._typing import FloatArray, IntArray
 from ordthresh.data.building.aliasing import triangle_of
 from ordthresh.data.building.centring import Shift
@@ -18,16 +26,19 @@ from ordthresh.data.building.subjects import subject_labels
 from ordthresh.data.design import Design
 from ordthresh.data.random.centring import MixedCentring
 from ordthresh.data.random.factors import RandomFactor, combined, random_terms
-from ordthresh.data.random.identification import require_identified
 from ordthresh.data.ratings import Ratings
 from ordthresh.data.reading.columns import Labels, without_rounding
 from ordthresh.data.reading.suspicions import label_notes
 from ordthresh.data.request import Request
 from ordthresh.data.weighting.weights import WeightKind
+from ordthresh.numerics.block_sizes import rows_per_block
+from ordthresh.numerics.codes import combine
 
 # What is left of a column beside the earlier ones is rounding error below these shares of its
 # length and of its mean.
 _OF_LENGTH, _OF_MEAN = 1e-9, 1e-14
+_SINGULAR = 1e-11  # an eigenvalue of the Gram matrix, over the largest
+_INVOLVED = 1e-3  # an entry of its eigenvector
 
 
 def with_random_effects(ratings: Ratings, request: Request) -> Ratings:
@@ -158,3 +169,76 @@ def _of_term(
             "is zero, or follows from the others. Drop it from re_formula or its random term."
         )
     return centre, root * np.sign(root.diagonal())[:, None], uncentre
+
+
+def require_identified(design: Design, factors: Sequence[RandomFactor]) -> None:
+    for factor in factors:
+        count = len(factor.combinations) if len(factors) > 1 else design.subject_weights.sum()
+        if count < 2:
+            raise ValueError(
+                f"{factor.name!r} has one subject only, so there is no variance between subjects "
+                "to estimate. Check groups= or the random term, or use ThresholdModel."
+            )
+    # A rating at an occasion when all are alike has probability 1, whatever the effects.
+    varies = (design.cutpoints.possible.sum(axis=1) > 1)[design.stratum]
+    design, terms = design if varies.all() else design.take(varies), random_terms(factors)
+    counts = design.counts_within_subjects
+    counts = np.ones(len(design)) if counts is None else np.maximum(counts, 1.0)
+    for factor, codes in zip(factors, design.level_codes, strict=True):
+        if np.bincount(codes, counts).max() <= 1:
+            raise ValueError(
+                f"No subject of {factor.name!r} has two ratings that could differ, so a random "
+                "effect cannot be told from the noise of a rating. Check that groups= or the "
+                "random term names something that is rated repeatedly, or leave it out."
+            )
+    gram, factor_of = _gram(design, factors, counts), terms.factor_of_column[terms.entries[0]]
+    for number, factor in enumerate(factors):
+        own = factor_of == number
+        values = np.linalg.eigvalsh(gram[np.ix_(own, own)])
+        if values[0] <= _SINGULAR * values[-1]:
+            raise ValueError(
+                "The data do not identify the covariance of the random effects "
+                f"({listing(factor.effects)}). A random slope needs a covariate that varies within "
+                f"subjects of {factor.name!r}, and subjects with more ratings than random effects. "
+                "Drop terms from re_formula or the random term."
+            )
+    lengths = np.sqrt(gram.diagonal())
+    values, vectors = np.linalg.eigh(gram / lengths / lengths[:, None])
+    if len(factors) > 1 and values[0] <= _SINGULAR * values[-1]:
+        names = [factors[i].name for i in np.unique(factor_of[np.abs(vectors[:, 0]) > _INVOLVED])]
+        raise ValueError(
+            f"The variances of {listing(names)} cannot be told apart: these terms tie the same "
+            "ratings together, as when each level of one holds a single level of another. Keep one."
+        )
+
+
+def _gram(design: Design, factors: Sequence[RandomFactor], counts: FloatArray) -> FloatArray:
+    terms, codes = random_terms(factors), design.level_codes
+    z = design.covariates.random
+    z, size = z if design.pattern is None else z[design.pattern], terms.n_effects
+    # products[r, s, c, d] adds up z[r] z[s] z*[c] z*[d] over the pairs of ratings that share
+    # their levels of the factor of r and c, and of the factor of s and d.
+    products = np.zeros((size,) * 4)
+    for f, g in combinations_with_replacement(range(len(factors)), 2):
+        coded = [(codes[i], len(factors[i].combinations)) for i in {f, g}]
+        one, other = terms.columns_by_factor[f], terms.columns_by_factor[g]
+        part = _over_pairs(z[:, one], z[:, other], combine(coded, len(z))[0], counts)
+        products[one, other, one, other] = part
+        products[other, one, other, one] = part.transpose(1, 0, 3, 2)
+    units = np.eye(len(terms.entries[0]))
+    patterns = np.array([terms.symmetric(unit).ravel() for unit in units])
+    return patterns @ products.swapaxes(1, 2).reshape(size**2, size**2) @ patterns.T
+
+
+def _over_pairs(
+    one: FloatArray, other: FloatArray, cell: IntArray, counts: FloatArray
+) -> FloatArray:
+    """The sum of p p*' over pairs of different ratings in a cell, where p = one (x) other."""
+    shape = one.shape[1], other.shape[1]
+    totals = np.array([np.bincount(cell, counts * a * b) for a in one.T for b in other.T])
+    sums, step = totals @ totals.T, rows_per_block(len(totals))
+    for at in range(0, len(cell), step):
+        rows = slice(at, at + step)
+        own = (one[rows, :, None] * other[rows, None]).reshape(-1, len(totals))
+        sums -= (own.T * counts[rows]) @ own
+    return sums.reshape(shape + shape)

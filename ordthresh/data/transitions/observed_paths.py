@@ -16,8 +16,8 @@ import numpy as np
 from ordthresh._messages import Note, show
 from ordthresh._typing import BoolArray, FloatArray, IntArray
 from ordthresh.data.building import cleaning
+from ordthresh.data.building.codebook import read_response
 from ordthresh.data.building.pipeline import CompleteRows
-from ordthresh.data.building.response import read_response
 from ordthresh.data.building.subjects import in_sequence, subject_labels
 from ordthresh.data.reading import columns
 from ordthresh.data.reading.columns import Column, Labels

@@ -13,7 +13,6 @@ from ordthresh._typing import FloatArray
 from ordthresh.data.reading.columns import Labels
 from ordthresh.data.reading.level_order import doubts_about_occasions
 from ordthresh.data.reading.previous import PREVIOUS
-from ordthresh.data.reading.times import times_of
 from ordthresh.data.schema import Schema
 from ordthresh.data.transitions.observed_paths import ObservedPaths
 
@@ -32,7 +31,7 @@ def unequal_gaps(schema: Schema) -> str:
     """The gaps between the occasions in words, if they are known and far from equal."""
     assert schema.chain is not None
     try:
-        times = times_of(replace(schema, occasions=schema.chain.all_occasions))
+        times = replace(schema, occasions=schema.chain.all_occasions).times
     except ValueError:  # dates whose order is certain, but not their distance
         return ""
     gaps: FloatArray = np.abs(np.diff(times.values))

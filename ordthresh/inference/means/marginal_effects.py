@@ -2,30 +2,45 @@
 
 A level of a factor gets the average of P(level) - P(reference) over the rows, and a number x the
 average of the central difference (P(x + h) - P(x - h)) / 2h. Errors are by the delta method.
+
+A factor with many levels is not encoded at each of them.
+Let u be a row's values of whatever multiplies the factor in the formula: 1 for its main effect, z
+for an interaction with z. Setting the level to l then changes the row's covariates by a linear
+function of u. That function is found by encoding a few rows whose u span all the others, so the
+work for a level does not grow with the number of columns.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import chebyshev
+from scipy import linalg
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ordthresh._messages import choose, warn
-from ordthresh._typing import FloatArray
+from ordthresh._typing import FloatArray, IntArray
 from ordthresh.data.reading import new_data
 from ordthresh.data.reading.columns import Column, Labels, as_labels, text
 from ordthresh.data.schema import Encoded
 from ordthresh.inference import variables
 from ordthresh.inference.fit import Fit
-from ordthresh.inference.means.level_averages import LevelAverages
 from ordthresh.inference.prediction import probabilities
-from ordthresh.inference.prediction.probabilities import Probabilities
+from ordthresh.inference.prediction.probabilities import ByLinearPredictor, Probabilities
+from ordthresh.numerics.block_sizes import BLOCK_CELLS, rows_per_block, spans
 from ordthresh.numerics.codes import combine, representatives
+from ordthresh.numerics.sparse_rows import used_columns
 
 _STEP = 1e-6  # of a variable's range
+_MANY_LEVELS = 8  # fewer are as quickly encoded one by one
+_MOST_CELLS = 20 * BLOCK_CELLS
+_ROUNDING = 1e-12
+_FIRST_NODES = 32  # enough for logistic effects that span about 8 units
+_ACCURACY = 1e-10  # the last coefficients of a Chebyshev series, relative to the largest
 
 
 @dataclass(frozen=True)
@@ -228,3 +243,150 @@ def _derivative(
         if doubt > 0.01 * np.abs(effect.values).max() + 1e-7 / span:
             return _missing(fit, title, which, "no derivative")
     return effect
+
+
+@dataclass(frozen=True)
+class LevelAverages:
+    """The rows of `table`, whose u are `mixtures` of those of the `spanning` rows."""
+
+    fit: Fit
+    table: Mapping[str, Column]
+    name: str
+    levels: Column
+    spanning: IntArray
+    mixtures: FloatArray
+
+    @classmethod
+    def plan(
+        cls, fit: Fit, table: Mapping[str, Column], name: str, levels: Column
+    ) -> LevelAverages | None:
+        """None where this would save nothing, or the factor acts other than through x'beta."""
+        schema, encoder = fit.schema, fit.schema.encoder
+        own = {key for key, e in encoder.expressions.items() if name in e.variables}
+        others = (c.pieces for part, c in encoder.codings.items() if part != "x")
+        if (
+            len(levels) < _MANY_LEVELS
+            or name in (schema.time, schema.roles.get("offset"))
+            or any(len(encoder.expressions[key].variables) > 1 for key in own)
+            or any(own.intersection(piece.factors) for pieces in others for piece in pieces)
+        ):
+            return None
+        partners = _partners(fit, table, own, len(levels))
+        # Mixing rows would lose the digits that centring keeps for a covariate far from zero.
+        if partners is None or (partners.shape[1] > 1 and schema.centring.x.changes):
+            return None
+        partners = partners / np.maximum(np.abs(partners).max(axis=0), 1e-300)
+        triangle, order = linalg.qr(partners.T, mode="r", pivoting=True)
+        spanning = order[: max(np.count_nonzero(np.abs(triangle.diagonal()) > _ROUNDING), 1)]
+        mixtures = partners @ np.linalg.pinv(partners[spanning])
+        mixtures[np.abs(mixtures) < _ROUNDING] = 0.0
+        return cls(fit, table, name, levels, spanning, mixtures)
+
+    def sums(self, weights: FloatArray) -> Probabilities:
+        """The weighted sum of the rows' probabilities, with a row for each level."""
+        count, n_spanning = len(self.levels), len(self.spanning)
+        reduced = ByLinearPredictor(self.fit)
+        probes = self._encode(np.tile(self.spanning, count), np.arange(count).repeat(n_spanning))
+        # From the first level to each: the changes in the spanning rows' covariates and gaps.
+        x, gap = (
+            part.reshape(count, n_spanning, part.shape[1]) - part[:n_spanning]
+            for part in (np.asarray(probes.working.x), probes.gap)
+        )
+        at_shifts = partial(self._at_shifts, reduced, weights)
+        *fields, by_mixture, by_slope = _for_levels(at_shifts, x @ reduced.reduction)
+        found = replace(Probabilities(*fields), unestimable=self._unestimable(gap))
+        jacobian = by_slope + by_mixture @ x
+        # The first level's slope cancels from the others, and must leave no trace if it diverges.
+        jacobian[np.abs(jacobian) < _ACCURACY * np.abs(by_slope)] = 0.0
+        return reduced.restored(found, jacobian)
+
+    def _at_shifts(
+        self, reduced: ByLinearPredictor, weights: FloatArray, shifts: FloatArray
+    ) -> list[FloatArray]:
+        """Weighted sums for each shift of the spanning rows' reduced covariates.
+
+        They are the fields of `Probabilities`, and then the derivatives in x'beta times the
+        `mixtures` and times the covariates at the first level.
+        """
+        totals: list[FloatArray] = []
+        for span, first in self._at_first_level():
+            rows, share, sums = reduced.rows(first.working), weights[span], []
+            used, x = used_columns(first.working.x)
+            mixtures, estimable = self.mixtures[span], first.estimable
+            for shift in shifts:
+                moved = replace(rows, x=rows.x + mixtures @ shift)
+                found = Probabilities.at(reduced.predictor, moved, estimable)
+                change = reduced.split(found.jacobian)[0].T * share
+                by_slope = np.zeros((len(change), self.fit.spec.n_slopes))
+                by_slope[:, used] = change @ x
+                fields = (np.tensordot(share, field, 1) for field in vars(found).values())
+                sums.append([*fields, change @ mixtures, by_slope])
+            block = [np.array(part) for part in zip(*sums, strict=True)]
+            totals = list(map(np.add, totals, block)) if totals else block
+        return totals
+
+    def _unestimable(self, changes: FloatArray) -> FloatArray:
+        """For each level, whether some row would need an effect that could not be estimated."""
+        found = np.zeros(len(changes))
+        for span, first in self._at_first_level() if changes.size else ():
+            found += [(np.abs(first.gap + self.mixtures[span] @ gap) > 1).any() for gap in changes]
+        return found
+
+    def _at_first_level(self) -> Iterator[tuple[slice, Encoded]]:
+        spec = self.fit.spec
+        width = spec.n_slopes + (spec.size - spec.n_slopes) * spec.cutpoints.n_categories
+        for span in spans(len(self.mixtures), rows_per_block(width)):
+            rows = np.arange(span.start, span.stop)
+            yield span, self._encode(rows, np.zeros_like(rows))
+
+    def _encode(self, rows: IntArray, levels: IntArray) -> Encoded:
+        table = {key: column[rows] for key, column in self.table.items()}
+        return self.fit.schema.encode(table | {self.name: self.levels[levels]}, len(rows))
+
+
+def _for_levels(
+    at_shifts: Callable[[FloatArray], list[FloatArray]], shifts: FloatArray
+) -> list[FloatArray]:
+    """`at_shifts(shifts)`, by Chebyshev interpolation where that is as accurate and quicker.
+
+    Without interactions, levels differ in one number, x'beta, of which the sums are smooth
+    functions. Separated levels differ in the third reduced covariate too, and are computed apart.
+    """
+    effect, divergent = shifts[:, 0, 1], shifts[:, 0, 2]
+    usual = np.abs(divergent - np.median(divergent)) < _ROUNDING
+    n_nodes = _FIRST_NODES
+    while shifts.shape[1] == 1 and 2 * n_nodes < usual.sum() and np.ptp(effect[usual]) > 0:
+        ends = effect[usual].min(), effect[usual].max()
+        nodes, at_nodes = chebyshev.chebpts1(n_nodes), shifts[usual][:n_nodes]
+        at_nodes[:, 0, 1] = np.interp(nodes, (-1, 1), ends)
+        to_series = np.linalg.inv(chebyshev.chebvander(nodes, n_nodes - 1))
+        parts = at_shifts(np.concatenate([at_nodes, shifts[~usual]]))
+        series = [np.tensordot(to_series, part[:n_nodes], 1) for part in parts]
+        if all(np.abs(s[-3:]).max() <= _ACCURACY * np.abs(s).max() for s in series):
+            basis = chebyshev.chebvander(np.interp(effect, ends, (-1, 1)), n_nodes - 1)
+            values = [np.tensordot(basis, own, 1) for own in series]
+            for value, part in zip(values, parts, strict=True):
+                value[~usual] = part[n_nodes:]
+            return values
+        n_nodes *= 2
+    return at_shifts(shifts)
+
+
+def _partners(
+    fit: Fit, table: Mapping[str, Column], own: set[str], n_levels: int
+) -> FloatArray | None:
+    """Each row's u; None if it is too long."""
+    encoder, n_rows = fit.schema.encoder, len(next(iter(table.values())))
+    values, columns = encoder.factors(table), []
+    longest = _MOST_CELLS / max(n_rows, n_levels * fit.spec.size)
+    for piece in (piece for piece in encoder.codings["x"].pieces if own & set(piece.factors)):
+        product = np.ones((n_rows, 1))
+        for factor, contrast in zip(piece.factors, piece.contrasts, strict=True):
+            if factor not in own:
+                width = encoder.sketches[factor].width if contrast is None else len(contrast.T)
+                if product.shape[1] * width > longest:
+                    return None
+                part = values[factor] if contrast is None else contrast[values[factor]]
+                product = (product[:, :, None] * part.reshape(n_rows, 1, -1)).reshape(n_rows, -1)
+        columns.append(product)
+    return np.hstack(columns) if columns else None

@@ -1,4 +1,7 @@
-"""Refits to resamples of the subjects or, with several random factors, to simulated ratings."""
+"""Refits to resamples of the subjects or, with several random factors, to simulated ratings.
+
+Those keep the fitted layout, and draw new effects and new ratings.
+"""
 
 from __future__ import annotations
 
@@ -11,10 +14,11 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from ordthresh._messages import listing, show, warn
 from ordthresh._progress import progress
 from ordthresh._typing import FloatArray
+from ordthresh.data.design import Design
 from ordthresh.data.weighting.weights import Survey
 from ordthresh.estimators.estimate import Estimate
 from ordthresh.inference.fit import Fit
-from ordthresh.inference.resampling.parametric import Simulator
+from ordthresh.inference.mixed.predictor import PopulationPredictor
 from ordthresh.inference.resampling.refits import Refitter, aligned
 from ordthresh.inference.resampling.replicates import read_executor, replicate
 
@@ -125,3 +129,31 @@ def _notes(fit: Fit, params: FloatArray, failed: int) -> list[str]:
         if lacking[~fit.diverging].max(initial=0) > _DOUBTFUL * count:
             warn(notes[-1], ValueWarning)
     return notes
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """It holds no formula, so it can be sent to another process."""
+
+    design: Design
+    predictor: PopulationPredictor
+
+    @classmethod
+    def of(cls, fit: Fit, design: Design) -> Simulator:
+        if design.weights is not None and (design.weights != np.round(design.weights)).any():
+            raise ValueError(
+                "With several random factors the bootstrap simulates new ratings, and freq_weights "
+                "that are not whole numbers do not say how many."
+            )
+        return cls(design, PopulationPredictor(fit.spec, fit.estimate.params, fit.estimate.limit))
+
+    def __call__(self, rng: np.random.Generator) -> Design:
+        design, predictor = self.design, self.predictor
+        if design.weights is None:
+            return replace(design, y=predictor.draw(design.rows(), design.levels, rng))
+        rows = predictor.with_drawn_effects(design.rows(), design.levels, rng)
+        probabilities = predictor.at_zero.cumulative(rows).probabilities
+        probabilities /= probabilities.sum(axis=1, keepdims=True)
+        counts = rng.multinomial(design.weights.astype(np.int64), probabilities)
+        row, y = np.nonzero(counts)
+        return replace(design.take(row), y=y, weights=counts[row, y].astype(float))
