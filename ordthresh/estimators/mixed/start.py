@@ -55,10 +55,13 @@ def first_guess(
             params = search.maximise(design, params, search.everything, tol=_BARRIER_TOL)[0].params
     if unsettled:
         known = replace(search.run(params), widths=widths)
-        if known.solution.status != "maxiter":
-            return known, off_the_boundary(design, spec, known.solution.params)
+        ended = known.solution.params
+        if not search.marginal(design).evaluate(ended, 0)[0].feasible:
+            ended = params  # it ran so far that the likelihood cannot be found there again
+        elif known.solution.status != "maxiter":
+            return known, off_the_boundary(design, spec, ended)
         search.settings = replace(search.settings, maxiter=0)
-        return known, known.solution.params
+        return known, ended
     if divergence is not None:
         direction, unidentified = padded(divergence.direction), padded(divergence.unidentified)
         divergence = Divergence(unidentified, direction, direction, divergence.constraints)
