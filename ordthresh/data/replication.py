@@ -22,15 +22,16 @@ _ENOUGH_SUBJECTS, _SUBJECTS_PER_LEVEL = 10, 2
 MANY_SUBJECTS = 20
 # With fewer small levels than this, independent ratings lose too few degrees of freedom to matter.
 MANY_LEVELS = 5
+_PARTS = ("x", "nominal", "scale")
 
-# By term, the subjects of each level, which is known by its row of the design. None stands for a
-# numeric term with more than two values.
-LevelCounts = dict[str, dict[bytes, float] | None]
+# By part of the model and term, the subjects of each level, which is known by its row of the
+# design. None stands for a numeric term with more than two values.
+LevelCounts = dict[tuple[str, str], dict[bytes, float] | None]
 
 
 @dataclass(frozen=True)
 class Replication:
-    """`small_levels` has the terms with a level too small for a sandwich, and the fewest in each.
+    """`small_levels` has the slopes' terms with a level too small for a sandwich, and its size.
 
     A trial is `mostly_small` if, for some term, most subjects lie in levels of under 20. That does
     not change as one plot is lost. Single ratings need fewer: as many as would do for a sandwich.
@@ -46,21 +47,23 @@ class Replication:
         found unless they are many, since the model's own variance is a pooled one already.
         """
         schema, tally = dataset.schema, dataset.tally
-        n_slopes = np.count_nonzero(schema.pruning.kept("x"))
+        n_slopes, *of_spread = (int(schema.pruning.kept(part).sum()) for part in _PARTS)
+        n_columns = n_slopes + sum(of_spread)
         repeated = by_subject and tally.subjects is not None
         n_subjects, small = tally.subjects if repeated and tally.subjects else tally.ratings, {}
         mostly = n_subjects < MANY_SUBJECTS
-        mostly |= tally.ratings < MANY_SUBJECTS * int(schema.pruning.kept("scale").sum())
-        # A slope adds at most two levels, so with more ratings most cannot be in small ones.
-        if not n_slopes or (not repeated and n_subjects > 4 * MANY_SUBJECTS * n_slopes):
+        mostly |= tally.ratings < MANY_SUBJECTS * sum(of_spread)
+        # A column adds at most two levels, so with more ratings most cannot be in small ones.
+        if not n_columns or (not repeated and n_subjects > 4 * MANY_SUBJECTS * n_columns):
             return cls({}, mostly)
         task = partial(_count_levels, schema, repeated)
-        for term, levels in dataset.designs(raw=True).fold(task, _add, by_subject=repeated).items():
+        counted = dataset.designs(raw=True).fold(task, _add, by_subject=repeated)
+        for (part, term), levels in counted.items():
             sizes = np.array(list((levels or {}).values()))
             enough = max(_ENOUGH_SUBJECTS, _SUBJECTS_PER_LEVEL * len(sizes))
             enough = enough if repeated else min(enough, MANY_SUBJECTS)
             mostly |= 2 * sizes[sizes < (MANY_SUBJECTS if repeated else enough)].sum() > sizes.sum()
-            if len(sizes := sizes[(sizes < enough) & (2 * sizes <= n_subjects)]):
+            if part == "x" and len(sizes := sizes[(sizes < enough) & (2 * sizes <= n_subjects)]):
                 small[term] = sizes
         # Terms with one small level each are taken together, as the dummies of a factor.
         mostly |= 2 * sum(own[0] for own in small.values() if len(own) == 1) > n_subjects
@@ -88,16 +91,17 @@ def _are_many(small: dict[str, FloatArray], n_ratings: float) -> bool:
 def _count_levels(schema: Schema, by_subject: bool, block: Design) -> LevelCounts:
     """The counts in a block of whole subjects, whose covariates are in the user's coordinates."""
     block = block if by_subject else replace(block, subject=None)
-    x, kept = block.covariates.x, schema.pruning.kept("x")
-    position = np.cumsum(kept) - 1
     counts: LevelCounts = {}
-    for piece in schema.encoder.codings["x"].pieces:
-        columns = position[piece.columns][kept[piece.columns]]
-        is_factor = all(contrast is not None for contrast in piece.contrasts)
-        if len(columns) and (is_factor or (len(columns) == 1 and _two_values(x[:, columns]))):
-            counts[piece.term] = _subjects_by_level(block, x[:, columns])
-        else:
-            counts.setdefault(piece.term, None)
+    for part in _PARTS:
+        x, kept = getattr(block.covariates, part), schema.pruning.kept(part)
+        position = np.cumsum(kept) - 1
+        for piece in schema.encoder.codings[part].pieces:
+            columns = position[piece.columns][kept[piece.columns]]
+            is_factor = all(contrast is not None for contrast in piece.contrasts)
+            if len(columns) and (is_factor or (len(columns) == 1 and _two_values(x[:, columns]))):
+                counts[part, piece.term] = _subjects_by_level(block, x[:, columns])
+            else:
+                counts.setdefault((part, piece.term), None)
     return counts
 
 

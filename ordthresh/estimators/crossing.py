@@ -59,10 +59,19 @@ def crossing_widths(source: DesignSource, spec: Specification, params: FloatArra
 
 
 def _negative_widths(spec: Specification, params: FloatArray, block: Design) -> FloatArray:
-    rows = block.covariates
+    rows = rows_with_own_widths(block.covariates)
+    return widths_at(spec, rows, crossed(spec, rows, params))
+
+
+def rows_with_own_widths(rows: Covariates) -> Covariates:
+    """One for each set of thresholds and each value of the nominal covariates."""
     rows = rows.take(distinct_rows(np.column_stack([rows.stratum, rows.nominal])))
-    rows = replace(rows, x=np.zeros(rows.x.shape))
-    row, category = np.nonzero(crossed(spec, rows, params))
+    return replace(rows, x=np.zeros(rows.x.shape))
+
+
+def widths_at(spec: Specification, rows: Covariates, where: BoolArray) -> FloatArray:
+    """As rows of coefficients; `where` chooses among the rows by inner categories."""
+    row, category = np.nonzero(where)
     return spec.jacobian_at(rows, row, category + 1) - spec.jacobian_at(rows, row, category)
 
 

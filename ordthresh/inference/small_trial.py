@@ -71,7 +71,8 @@ class SmallTrial:
         """Unlike the rest, this needs the rows."""
         trial, rows = _trial(fit, self.parallel)
         partition = self.analysis.partition_for(null.locations) if len(null.locations) else 0
-        return score_test(trial, null, _cells(_ratings(fit), self.variables[partition])[rows])
+        cell = _cells(_ratings(fit), self.variables[partition])[rows]
+        return score_test(trial, self.analysis, null, cell)
 
 
 def is_eligible(fit: Fit) -> bool:

@@ -47,6 +47,7 @@ from ordthresh.estimators.mixed.accuracy import Accuracy
 from ordthresh.estimators.mixed.marginal import Conditionals
 from ordthresh.estimators.satterthwaite import Satterthwaite
 from ordthresh.estimators.small_trials.cell_curves import CellCurves
+from ordthresh.estimators.small_trials.cell_scales import CellScales
 from ordthresh.estimators.small_trials.design_effects import ModelVariance, SubjectVariance
 from ordthresh.estimators.small_trials.score_tests import FRatio
 from ordthresh.estimators.small_trials.trial_analysis import Partition, TrialAnalysis
@@ -154,6 +155,7 @@ RECORDS = [
     Record("trial analysis", TrialAnalysis),
     Record("partition", Partition),
     Record("cell curves", CellCurves),
+    Record("cell scales", CellScales),
     Record("model variance", ModelVariance),
     Record("subject variance", SubjectVariance),
     # Fits with random effects

@@ -1,6 +1,6 @@
 """The tests of scale and nominal terms in trials of random size. Prints a table of docs/study.md.
 
-    python tests/benchmarks/spread_study.py [design ...] [--trials 200]
+    python tests/benchmarks/spread_study.py [design ...] [--trials 100]
 
 Each trial has the term "method", of two or three levels, unless the varieties are the term.
 """
@@ -11,6 +11,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
@@ -36,7 +37,7 @@ def methods(data, seed):
     return plots % (2 + seed % 2)
 
 
-def p_value(design, part, term, pattern, ratio, seed):
+def p_values(design, part, term, pattern, ratio, seed):
     def spread(data):
         level = data["variety"] if term == "variety" else methods(data, seed)
         return np.where(level % 2, ratio, 1)
@@ -46,21 +47,26 @@ def p_value(design, part, term, pattern, ratio, seed):
     kind, formula, options = MODELS[design]
     # The tests do not rest on these estimates, which are slow to run away.
     result = kind.from_formula(formula, data, **options, **{part: term}).fit(maxiter=15)
-    return result.anova().loc[f"{part}:{term}", "pvalue"]
+    table = result.anova()["pvalue"]
+    found = {"term": table[f"{part}:{term}"]}
+    if term == "variety" and pattern == "alike":  # what is said of the means under this model
+        pairs = result.marginal_means("variety").pairwise()["pvalue"]
+        found |= {"varieties": table["variety"], "Tukey": pairs.min()}
+    return found
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("designs", nargs="*", default=list(DESIGNS))
-    parser.add_argument("--trials", type=int, default=200)
+    parser.add_argument("--trials", type=int, default=100)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     for name in arguments.designs:
         for part, term in TERMS:
             seeds = range(arguments.trials)
-            found = np.array(
-                [[p_value(name, part, term, *case, s) for s in seeds] for case in CASES]
-            )
-            cells = [f"{share:.1f}" for share in 100 * (found < 0.05).mean(axis=1)]
-            row = [name.replace("_", " "), f'`{part}="{term}"`', *cells, np.isnan(found).sum()]
-            print(f"| {' | '.join(map(str, row))} |", flush=True)
+            found = [pd.DataFrame(p_values(name, part, term, *c, s) for s in seeds) for c in CASES]
+            cells = [f"{100 * (own['term'] < 0.05).mean():.0f}" for own in found]
+            means = [f"{100 * (found[0][key] < 0.05).mean():.0f}" for key in found[0].columns[1:]]
+            missing = sum(own.isna().sum().sum() for own in found)
+            row = [name.replace("_", " "), f'`{part}="{term}"`', *cells, ", ".join(means)]
+            print(f"| {' | '.join(row)} |", f"{missing} missing" * bool(missing), flush=True)

@@ -6,10 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import special, stats
+from random_trials import draw
+from scipy import sparse, special, stats
+from statsmodels.stats.oneway import anova_generic
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ordthresh import MixedThresholdModel, ThresholdModel
+from ordthresh.estimators.small_trials.cell_scales import CellScales
 from ordthresh.estimators.small_trials.score_tests import FRatio
 from ordthresh.estimators.small_trials.spacing_scores import SpacingScores
 from ordthresh.estimators.small_trials.trial import Trial
@@ -215,3 +218,70 @@ def test_an_f_ratio_and_a_chi_square_with_one_p_value(chi_square):
         stats.chi2.sf(chi_square, 3), 1e-9, 0
     )
     assert ratio.chi_square == pytest.approx(chi_square)
+
+
+def by_grades(**grades):
+    rows = [(name, int(y)) for name, own in grades.items() for y in own]
+    return pd.DataFrame(rows, columns=["gen", "y"])
+
+
+# Five ratings of 1 are too few if that level's scale is free: they could be five heads of a coin.
+@pytest.mark.parametrize(("part", "copies"), [("nominal", 1), ("nominal", 6), ("scale", 3)])
+def test_levels_with_a_spread_of_their_own_are_separated_at_the_ends_of_the_scale(part, copies):
+    data = by_grades(A="11111" * copies, B="23432" * copies, C="55555" * copies)
+    result = fit("y ~ 1" + " + gen" * (part == "scale"), data, **{part: "gen"})
+    assert result.marginal_means("gen").letters()["letters"].tolist() == list("abc")
+
+
+def test_one_nominal_column_is_tested_while_the_others_keep_their_thresholds_in_order():
+    data = by_grades(A="1121", B="1222", C="3334", D="4443", E="5554")
+    result = fit("y ~ 1", data, nominal="gen")
+    of_e = np.eye(len(result.params))[result.params.index.str.contains("T.E")]
+    assert result.wald_test(of_e).pvalue < 0.01
+
+
+def test_few_ratings_of_each_nominal_or_scale_level_make_a_small_trial():
+    data = arms(9, 30, 8, count=3)
+    for part in ("nominal", "scale"):
+        assert fit("y ~ visit", data, groups="id", **{part: "arm"})._fit.settings.few_subjects
+        assert not fit("y ~ visit", data, **{part: "arm"})._fit.settings.few_subjects
+
+
+def test_a_scale_for_each_variety_costs_degrees_of_freedom_and_hides_no_difference():
+    found = []
+    for seed in range(30):
+        data = arms(seed, 12, 1, count=3)
+        pairs = fit("y ~ arm", data, {"maxiter": 5}, scale="arm").marginal_means("arm").pairwise()
+        found.append(pairs["pvalue"].min())
+    assert np.less(found, 0.05).sum() <= 3
+    data = arms(0, 12, 3, shift=6, count=3)
+    own, common = (
+        fit("y ~ arm", data, groups="id", scale=scale).anova() for scale in ("arm", None)
+    )
+    assert own.loc["arm", "pvalue"] < 0.05
+    assert own.loc["arm", "df_denom"] < common.loc["arm", "df_denom"]
+
+
+def test_variances_are_found_beyond_a_near_root():
+    data = draw("rated_once", "huge", 16).data
+    result = fit("y ~ variety + C(block)", data, {"maxiter": 5}, scale="variety")
+    assert result.anova().loc["variety", "pvalue"] < 0.05
+
+
+def test_the_occasions_test_is_the_same_for_any_nominal_reference_after_a_blank_first_day():
+    data = arms(10, 12, 3, spread=3).assign(y=lambda d: d["y"] * (d["visit"] > 0))
+    options = {"groups": "id", "time": "visit"}
+    found = [fit("y ~ 1", data, nominal=f"C(arm, Treatment({n}))", **options).anova() for n in "01"]
+    assert_allclose(found[0], found[1], rtol=1e-4)
+
+
+@pytest.mark.parametrize("count", [2, 4])
+def test_independent_errors_of_the_scales_give_the_df_of_welch_s_test(count):
+    sizes, variances = np.array([5, 9, 4, 12])[:count], np.array([1.0, 4.0, 0.5, 2.0])[:count]
+    errors = np.diag(np.sqrt(1 / (2 * (sizes - 1))))  # of the logarithm of a standard deviation
+    scales, q = CellScales(variances / sizes, errors, 1.0, np.zeros((0, 0))), count - 1
+    contrasts = np.diff(np.eye(count), axis=0)
+    welch = anova_generic(np.arange(count), variances, sizes, use_var="unequal")
+    assert q * (q + 2) / (3 * scales.of_all(contrasts)) == pytest.approx(welch.df[1])
+    first = sparse.csr_matrix(contrasts[:1])
+    assert scales.of_each(first).item() == pytest.approx(scales.of_all(contrasts[:1]))

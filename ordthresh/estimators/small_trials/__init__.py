@@ -9,6 +9,7 @@ They do for ratings what REML and the F test do for measurements:
    contrasts at once get one of the `score_tests`: from the `linearised` model, or for scale and
    nominal effects from their `spacing_scores`.
 4. `design_effects` divides either by the dispersion between the units, and gives the df for F.
+   `cell_scales` allows for the errors of any scale effects.
 
 `trial` lays out the ratings for these steps, and `trial_analysis` joins them.
 """

@@ -54,7 +54,7 @@ _OWN_DF = 2 * (MANY_SUBJECTS - 1)
 _FEW_CONTRASTS = 3  # with fewer than four variances, shrinking them gains nothing (Stein 1956)
 # Ratings that agree exactly leave no residuals, which does not show that they never could differ.
 _LEAST_EFFECT = 1 / 3
-_TINY = 1e-100
+_ROUNDING, _TINY = 1e-8, 1e-100
 
 
 def _kurtosis(residuals: FloatArray, variances: FloatArray, copies: FloatArray) -> float:
@@ -229,6 +229,7 @@ class SubjectVariance:
         The square of a dispersion from few df is too large. Over many cells that must be mended.
         """
         observed, expected = self.observed.diagonal(), np.maximum(self.expected.diagonal(), _TINY)
+        observed = observed + _ROUNDING * expected  # or cells without residuals would compare noise
         dispersions = observed / expected
         if unbiased:
             dispersions /= np.sqrt(1 + 2 * np.maximum(self.squared.diagonal(), 0.0) / expected**2)

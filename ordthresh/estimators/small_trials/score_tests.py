@@ -22,6 +22,7 @@ from ordthresh.estimators.small_trials.linearised import Linearised
 from ordthresh.estimators.small_trials.spacing import estimate_spacing
 from ordthresh.estimators.small_trials.spacing_scores import SpacingScores
 from ordthresh.estimators.small_trials.trial import Null, Trial, sums_by
+from ordthresh.estimators.small_trials.trial_analysis import TrialAnalysis
 
 
 @dataclass(frozen=True)
@@ -44,9 +45,9 @@ class FRatio:
         return cls(float(statistic), df, df_denom)
 
 
-def score_test(trial: Trial, null: Null, cell: IntArray) -> FRatio:
+def score_test(trial: Trial, analysis: TrialAnalysis, null: Null, cell: IntArray) -> FRatio:
     """`cell` has each rating's, in the partition that holds the contrasts of the locations."""
-    parts = [_of_locations(trial, null, cell)] if len(null.locations) else []
+    parts = [_of_locations(trial, analysis, null, cell)] if len(null.locations) else []
     if len(null.spacing) and (of_spacing := _of_spacing(trial, null)).df:
         parts.append(of_spacing)
     if len(parts) < 2:
@@ -55,8 +56,17 @@ def score_test(trial: Trial, null: Null, cell: IntArray) -> FRatio:
     return FRatio.like(total, df, min(part.df_denom for part in parts))
 
 
-def _of_locations(trial: Trial, null: Null, cell: IntArray) -> FRatio:
-    near, c = Linearised.at(trial, estimate_spacing(trial, null).params), null.locations
+def _of_locations(trial: Trial, analysis: TrialAnalysis, null: Null, cell: IntArray) -> FRatio:
+    """The cells' own scales stay as in the `analysis`, or they would absorb the tested effects."""
+    c, scale = null.locations, trial.fixed.scale
+    partition = analysis.partitions[analysis.partition_for(c)]
+    scales = None if null.spacing[:, scale].any() else partition.scales
+    if scales is None or not len(scales.own):
+        spacing = estimate_spacing(trial, null)
+    else:
+        held = np.vstack([null.spacing, scales.own @ np.eye(trial.fixed.size)[scale]])
+        spacing = estimate_spacing(trial, replace(null, spacing=held), analysis.params[scale])
+    near = Linearised.at(trial, spacing.params)
     values, directions = c @ near.step, near.covariance @ c.T
     statistic = values @ np.linalg.solve(c @ directions, values)
     if trial.rests_on_subjects:
@@ -64,7 +74,11 @@ def _of_locations(trial: Trial, null: Null, cell: IntArray) -> FRatio:
         effect, df = SubjectVariance.of(near, cell).of_all(a.T, values)
     else:
         effect, df = ModelVariance.of(near).of_all(c)
-    return FRatio(float(statistic / len(c) / effect), len(c), df)
+    q = len(c)
+    if scales is not None:
+        uncertainty = scales.of_all(c @ partition.influence.T) / (q * (q + 2))
+        effect, df = effect * (1 + 2 * (q - 1) * uncertainty), 1 / (1 / df + 3 * uncertainty)
+    return FRatio(float(statistic / q / effect), q, df)
 
 
 def _of_spacing(trial: Trial, null: Null) -> FRatio:

@@ -19,13 +19,14 @@ the scale effects has a bound, or a level that the effects fit exactly would los
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
 from ordthresh._typing import FloatArray
+from ordthresh.estimators import crossing
 from ordthresh.estimators.likelihood import Likelihood
 from ordthresh.estimators.small_trials.trial import (
     ModalLikelihood,
@@ -36,7 +37,7 @@ from ordthresh.estimators.small_trials.trial import (
 )
 from ordthresh.estimators.start import plain_start, typical_units
 from ordthresh.numerics.linalg import dense, factorise, generalised_inverse
-from ordthresh.numerics.newton import INFEASIBLE, Evaluation, maximize
+from ordthresh.numerics.newton import INFEASIBLE, Evaluation, Objective, maximize
 from ordthresh.numerics.roots import find_root
 from ordthresh.spec.tails import quartile_range
 
@@ -44,6 +45,7 @@ _NOISE = 0.5  # s, in interquartile ranges: a little less than the noise's stand
 _LOG_SCALE = 0.5  # s for scale effects
 _LARGEST_LOG_SCALE = np.log(2)  # the standard deviation of their prior
 _LEAST_CURVATURE = 0.05  # of a step that is not Newton's, as a share of that at the start
+_BARRIER = 0.125  # as many ratings as keep a level at the end of the scale finite
 _FEWEST_DF = 0.5  # of a prior, which may have no effects at all
 _TOL, _MAXITER = 1e-5, 100
 _TOL_OF_VARIANCES = 1e-2  # as a share of each, far below what the data can tell
@@ -51,10 +53,16 @@ _TOL_OF_VARIANCES = 1e-2  # as a share of each, far below what the data can tell
 
 @dataclass(frozen=True)
 class Spacing:
-    """All the parameters, with the effects shrunk, and the `precision` of those that are held."""
+    """All the parameters, with the effects shrunk, and the `precision` of those that are held.
+
+    `of_scale` is the covariance of the scale effects' errors. Part of it is due to the shrinking,
+    and the rest is `of_scale_by_sampling`.
+    """
 
     params: FloatArray
     precision: FloatArray
+    of_scale: FloatArray
+    of_scale_by_sampling: FloatArray
 
 
 @dataclass(frozen=True)
@@ -67,23 +75,25 @@ class _Prior:
     largest: float = np.inf  # variance
 
 
-def estimate_spacing(given: Trial, null: Null | None = None) -> Spacing:
-    """With `null`, under that hypothesis."""
+def estimate_spacing(
+    given: Trial, null: Null | None = None, scale: FloatArray | None = None
+) -> Spacing:
+    """With `null`, under that hypothesis. Its contrasts of the scale effects are as in `scale`."""
     trial, centre = given.with_centred_scale()
     equations = _VarianceEquations(trial, null)
-    try:
-        found = find_root(equations, equations.start(), maxiter=_MAXITER, tol=_TOL_OF_VARIANCES)
-    except ValueError:
-        raise NoEstimate("the thresholds could not be estimated") from None
-    if not found.converged or not equations(found.params, 2).feasible:
-        raise NoEstimate("the variance of the effects could not be estimated")
+    if scale is not None:
+        equations.params[trial.fixed.scale] = scale
+    logs = equations.solve()
     spec, params = trial.spec, np.concatenate([equations.params, equations.likelihood.root])
     stretch = np.full(spec.size, np.exp(centre @ params[spec.scale]))
     stretch[spec.scale] = 1.0
     # The first prior is that of the locations, which the next step sets free.
-    precision = equations.precision(found.params, first=1)
+    precision = equations.precision(logs, first=1)
     own = stretch[: len(precision)]
-    return Spacing(params * stretch, precision / own / own[:, None])
+    rows = equations.covariance[spec.scale]
+    of_scale = rows[:, spec.scale]
+    by_sampling = of_scale - rows @ precision @ rows.T
+    return Spacing(params * stretch, precision / own / own[:, None], of_scale, by_sampling)
 
 
 class _VarianceEquations:
@@ -92,10 +102,13 @@ class _VarianceEquations:
     def __init__(self, trial: Trial, null: Null | None) -> None:
         self.trial, self.terms = trial, trial.spec.random
         self.noise = _NOISE * quartile_range(trial.spec.link)
+        null = _with_parallel_thresholds(trial, null)
         self.priors = _priors(trial, self.noise, null)
         self.likelihood = ModalLikelihood(trial, np.zeros(trial.spec.n_covariance))
+        self.objective = _in_order(trial, self.likelihood)
         self.params = plain_start(trial.design, trial.fixed)
         self.units = typical_units(trial.design, trial.fixed)
+        self.covariance = np.zeros((0, 0))  # of `params`, at the last evaluation
         self.free: FloatArray | None = None  # the directions (columns) that the hypothesis allows
         if null is not None:
             self._constrain(null)
@@ -110,7 +123,23 @@ class _VarianceEquations:
             moves = towards @ np.linalg.solve(c @ towards, values @ self.params)
             self.params -= trial.basis @ moves
 
-    def start(self) -> FloatArray:
+    def solve(self) -> FloatArray:
+        """The logarithms of the variances. `params` are left at their mode."""
+        try:
+            found = find_root(self, self._start(), maxiter=_MAXITER, tol=_TOL_OF_VARIANCES)
+        except ValueError:
+            raise NoEstimate("the thresholds could not be estimated") from None
+        # The search can stall where the equations nearly have a root. Substitution goes past that.
+        logs = found.params
+        for _ in range(_MAXITER):
+            if (step := self(logs, 2).gradient) is None:
+                break
+            if found.converged or np.abs(step).max() < _TOL_OF_VARIANCES:
+                return logs
+            logs = logs + step
+        raise NoEstimate("the variance of the effects could not be estimated")
+
+    def _start(self) -> FloatArray:
         of_priors = [2 * np.log(2 * prior.noise) for prior in self.priors]
         return np.r_[of_priors, 2 * np.log(self.noise) * self.terms.is_variance]
 
@@ -126,7 +155,7 @@ class _VarianceEquations:
         self.likelihood.root = root[self.terms.entries]
         if (covariance := self._to_joint_mode(self.precision(logs))) is None:
             return INFEASIBLE
-        solved = []
+        solved, self.covariance = [], covariance
         for prior, log in zip(self.priors, logs, strict=False):
             df = prior.rank - np.vdot(covariance, prior.form) * np.exp(-log)
             squares = self.params @ prior.form @ self.params
@@ -143,7 +172,7 @@ class _VarianceEquations:
 
         def density(moves: FloatArray, order: int) -> Evaluation:
             params = start + (moves if free is None else free @ moves)
-            point, pull = self.likelihood(params, 2), precision @ params
+            point, pull = self.objective(params, 2), precision @ params
             if point.value is None or point.gradient is None or point.information is None:
                 return INFEASIBLE
             gradient, information = point.gradient - pull, dense(point.information) + precision
@@ -203,10 +232,38 @@ class _VarianceEquations:
         return scaled @ (linalg.block_diag(*squares) * same_term + imaginary) @ scaled.T
 
 
+def _with_parallel_thresholds(trial: Trial, null: Null | None) -> Null | None:
+    """Where all the ratings share one spacing, a nominal column may only shift it."""
+    spec = trial.fixed
+    if not trial.parallel or spec.nominal.stop - spec.nominal.start == spec.n_nominal:
+        return null
+    steps = np.diff(np.eye(spec.cutpoints.pooled.n_params), axis=0)
+    spacing = np.kron(np.eye(spec.n_nominal), steps) @ np.eye(spec.size)[spec.nominal]
+    null = null or Null.of_nothing(trial)
+    return replace(null, spacing=np.vstack([null.spacing, spacing]))
+
+
+def _in_order(trial: Trial, likelihood: Objective) -> Objective:
+    """With a barrier against crossing, which would give a level's grades more than all the chance.
+
+    For each category it weighs as much as a fraction of a rating at every level.
+    """
+    spec = trial.fixed
+    if not spec.n_nominal or not spec.family.ordered:
+        return likelihood
+    rows = crossing.rows_with_own_widths(trial.design.covariates)
+    has_width = (spec.distinct_cuts[:, 1:] & spec.finite_cuts[:, :-1])[rows.stratum]
+    if not has_width.any():
+        return likelihood
+    widths = crossing.widths_at(spec, rows, has_width) * 2 * np.log(3) / quartile_range(spec.link)
+    weight = _BARRIER * (spec.n_nominal + spec.cutpoints.n_strata) / len(rows)
+    return crossing.with_barrier(likelihood, widths, weight)
+
+
 def _priors(trial: Trial, noise: float, null: Null | None) -> list[_Prior]:
     """Those of the locations, and of any nominal and scale effects, as far as `null` leaves any."""
     spec, total, pooled = trial.fixed, trial.counts.sum(), trial.spec.cutpoints.pooled
-    null = null or Null(np.zeros((0, len(trial.gram))), np.zeros((0, spec.size)))
+    null = null or Null.of_nothing(trial)
     # The prior leaves each occasion's thresholds free, unless the occasions are effects too.
     free = np.eye(len(trial.gram))[:, spec.n_slopes : spec.n_slopes + spec.cutpoints.n_strata]
     free = free.sum(axis=1, keepdims=True) if trial.parallel else free

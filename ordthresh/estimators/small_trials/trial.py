@@ -163,6 +163,10 @@ class Null:
         """Whatever else the functions depend on is held."""
         return cls(in_locations(spec, gradients), np.zeros((0, spec.scale.stop)))
 
+    @classmethod
+    def of_nothing(cls, trial: Trial) -> Null:
+        return cls(np.zeros((0, len(trial.gram))), np.zeros((0, trial.fixed.size)))
+
     def constraints(self, spec: Specification) -> FloatArray:
         """Both kinds, in the fixed parameters."""
         return np.vstack([self.locations @ to_locations(spec)[:, : spec.scale.stop], self.spacing])

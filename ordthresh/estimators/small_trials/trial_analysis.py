@@ -12,6 +12,8 @@ in the method of Zou and Donner (2008), a limit x that lay at x0 moves out until
 
 So that variance runs linearly from none at zero to v at the estimate. With s^2 it would be that of
 an even stretch of the scale, which is too little where a single gap between thresholds is unknown.
+
+Scale effects do bear on whether it is zero, as `cell_scales` says.
 """
 
 from __future__ import annotations
@@ -26,10 +28,11 @@ from scipy import sparse
 from ordthresh._typing import BoolArray, FloatArray, IntArray
 from ordthresh.estimators.mixed.small_sample import shift_basis
 from ordthresh.estimators.small_trials.cell_curves import CellCurves, CurveSums
+from ordthresh.estimators.small_trials.cell_scales import CellScales
 from ordthresh.estimators.small_trials.design_effects import ModelVariance, SubjectVariance
 from ordthresh.estimators.small_trials.linearised import Linearised
 from ordthresh.estimators.small_trials.locations import Located, locate
-from ordthresh.estimators.small_trials.spacing import estimate_spacing
+from ordthresh.estimators.small_trials.spacing import Spacing, estimate_spacing
 from ordthresh.estimators.small_trials.trial import Trial, sums_by, to_locations
 from ordthresh.numerics.sparse_rows import quadratic_forms
 from ordthresh.spec.specification import Specification
@@ -53,9 +56,10 @@ class Partition:
     influence: FloatArray
     ends: FloatArray
     variance: SubjectVariance | None
+    scales: CellScales | None
 
     @classmethod
-    def of(cls, fit: Located, near: Linearised, cell: IntArray) -> Partition:
+    def of(cls, fit: Located, spacing: Spacing, near: Linearised, cell: IntArray) -> Partition:
         trial, design = fit.trial, fit.trial.design
         weights = fit.weights + fit.ends.derivatives()[1]
         sums = sums_by(cell)
@@ -74,7 +78,8 @@ class Partition:
             ratios = (sums @ near.observed) / np.maximum(sums @ near.weights, 1e-100)
             variance = SubjectVariance.of(near, cell).for_curves(np.maximum(ratios, _LEAST_RATIO))
         curves = CellCurves.of(fit, cell, information)
-        return cls(curves, information, across @ fit.covariance, ends, variance)
+        scales = CellScales.of(trial, spacing, cell) if trial.spec.n_scale else None
+        return cls(curves, information, across @ fit.covariance, ends, variance, scales)
 
 
 @dataclass(frozen=True)
@@ -94,7 +99,7 @@ class TrialAnalysis:
         spacing = estimate_spacing(trial)
         fit, near = locate(trial, spacing), Linearised.at(trial, spacing.params)
         variance = None if trial.rests_on_subjects else ModelVariance.of(near)
-        found = [Partition.of(fit, near, cell) for cell in partitions]
+        found = [Partition.of(fit, spacing, near, cell) for cell in partitions]
         return cls(trial.spec, fit.params, fit.covariance, fit.of_spacing, variance, found)
 
     def in_locations(self, gradients: FloatArray) -> FloatArray:
@@ -162,6 +167,9 @@ class RatioTests:
         else:
             assert family.analysis.variance is not None
             self._effects, self.df = family.analysis.variance.of_each(weights, family.locations)
+        if (scales := family.partition.scales) is not None:
+            self._effects = self._effects * scales.inflation
+            self.df = 1 / (1 / self.df + scales.of_each(a))
         matrices = family.held, family.remainder, family.of_spacing
         held, remainders, of_spacing = (
             np.maximum(quadratic_forms(weights, m), 0.0) for m in matrices
