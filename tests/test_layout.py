@@ -78,6 +78,13 @@ def test_no_imports_form_a_circle():
     graphlib.TopologicalSorter(graph).prepare()  # it raises CycleError, which names the circle
 
 
+def test_the_analysis_of_formulas_does_not_grow():
+    """It is frozen: a case that it does not know stays unknown."""
+    files = (PACKAGE / f"data/formulas/{name}.py" for name in ("reach", "operations", "syntax"))
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in files)
+    assert sum(isinstance(node, ast.stmt) for tree in trees for node in ast.walk(tree)) <= 590
+
+
 def test_extras_are_imported_late():
     code = "import sys, ordthresh; print({'matplotlib', 'dask', 'distributed'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -79,6 +79,9 @@ class Schema:
     dropout: str | None = None  # the formula for the chance of staying in the study
     chain: Chain | None = None  # if each rating is modelled given the one before
     layout: Table = field(default_factory=dict)  # see `extents.layout_of`
+    right_sides: Mapping[str, str] = field(default_factory=dict)  # of each part's formula
+    # Each random term as far as its bar, such as "0 + 1 + week ||", with its factor's position.
+    random_sides: Sequence[tuple[str, int]] = ()
 
     @property
     def times(self) -> Times:

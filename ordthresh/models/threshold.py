@@ -26,11 +26,11 @@ from ordthresh.estimators.estimate import (
 )
 from ordthresh.estimators.likelihood import Likelihood, log_likelihood
 from ordthresh.estimators.separation import WidelySeparated
+from ordthresh.inference import staying
 from ordthresh.inference.fit import Fit
 from ordthresh.inference.parameters import GivenParameters
 from ordthresh.inference.prediction import point_predictions
 from ordthresh.links import as_link
-from ordthresh.models import staying
 from ordthresh.models.base import BaseModel, check_options, formula_request
 from ordthresh.models.fit_options import flag, read_settings
 from ordthresh.models.results import ThresholdResults, ThresholdResultsWrapper

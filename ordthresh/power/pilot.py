@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +13,6 @@ from ordthresh._messages import Note, choose, listing
 from ordthresh._typing import FloatArray, IntArray
 from ordthresh.data.design import cross_tabulate
 from ordthresh.data.formulas import captured
-from ordthresh.data.formulas.formula import Piece
 from ordthresh.data.random.factors import role_of
 from ordthresh.data.reading import columns
 from ordthresh.estimators.mixed.small_sample import restricted_params
@@ -210,7 +208,7 @@ class Pilot:
     def analysis(self) -> Analysis:
         """The pilot's own, on the columns of a simulated trial."""
         fit, schema, model = self.fit, self.fit.schema, self.model
-        codings = schema.encoder.codings
+        sides = schema.right_sides
         options: dict[str, Any] = {
             "link": model.link,
             "family": model.family,
@@ -218,12 +216,13 @@ class Pilot:
             "thresholds_by_time": schema.by_time,
             "subsamples": schema.subsamples,
             **{role: schema.roles.get(role) for role in ("time", "offset")},
-            **{p: _formula(codings[p].pieces) for p in ("nominal", "scale") if codings[p].pieces},
+            **{part: sides[part] or None for part in ("nominal", "scale")},
         }
-        right_side, settings = _formula(codings["x"].pieces), fit.settings
+        right_side, settings = sides["x"] or "1", fit.settings
         fitting: dict[str, Any] = {"maxiter": settings.maxiter, "tol": settings.tol}
         if isinstance(fit, MixedFit):
-            right_side = " + ".join([right_side, *_random_terms(fit)])
+            for left, factor_number in schema.random_sides:
+                right_side += f" + ({left} {factor_column(factor_number)})"
             fitting["n_quad"] = fit.n_quad
             for number, factor in enumerate(schema.factors):
                 if factor.columns == (schema.roles.get("groups"),):
@@ -342,18 +341,3 @@ def _as_series(column: columns.Column) -> pd.Series:
     if not isinstance(column, columns.Labels) and column.ndim > 1:
         raise ValueError("The pilot's formula reads a matrix. Put its columns in the data.")
     return columns.as_pandas(column)
-
-
-def _formula(pieces: Iterable[Piece]) -> str:
-    """The right-hand side that has these pieces."""
-    return " + ".join(dict.fromkeys(":".join(piece.factors) or "1" for piece in pieces)) or "1"
-
-
-def _random_terms(fit: Fit) -> list[str]:
-    """In lme4's notation, with the columns of a simulated trial as the factors."""
-    pieces = fit.schema.encoder.codings["random"].pieces
-    return [
-        f"(0 + {_formula(p for p in pieces if own.start <= p.columns.start < own.stop)} | "
-        f"{factor_column(term.factor)})"
-        for term, own in zip(fit.spec.random, fit.spec.random.columns, strict=True)
-    ]

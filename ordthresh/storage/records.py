@@ -12,7 +12,7 @@ tests/storage/format.txt pins the tags and the fields.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from types import FunctionType
 from typing import Any
 
@@ -28,10 +28,10 @@ from ordthresh.data.dataset import Dataset, Tally
 from ordthresh.data.design import Design
 from ordthresh.data.formulas.encoder import Encoder
 from ordthresh.data.formulas.expression import Expression
-from ordthresh.data.formulas.formula import Coding, Piece, Sketch
+from ordthresh.data.formulas.formula import Coding, Piece, Sketch, as_text
 from ordthresh.data.partitions.passes import Partitions
 from ordthresh.data.random.centring import MixedCentring
-from ordthresh.data.random.factors import RandomFactor
+from ordthresh.data.random.factors import RandomFactor, random_terms
 from ordthresh.data.ratings import Ratings
 from ordthresh.data.reading.columns import Labels
 from ordthresh.data.schema import Schema
@@ -81,6 +81,24 @@ def _without_matrices(matrix: Any = None, unit_matrix: Any = None) -> Fields:
     return {}
 
 
+def _with_formulas(encoder: Encoder, factors: Sequence[RandomFactor] = ()) -> Fields:
+    """Format 1 did not keep the formulas' right-hand sides, so they come from their columns."""
+
+    def text(pieces: Iterable[Piece]) -> str:
+        return as_text(tuple(dict.fromkeys(tuple(piece.factors) for piece in pieces)))
+
+    sides = {part: text(coding.pieces) for part, coding in encoder.codings.items()}
+    terms, of_random, random_sides = random_terms(factors), encoder.codings["random"].pieces, []
+    for term, own in zip(terms, terms.columns, strict=True):
+        pieces = [p for p in of_random if own.start <= p.columns.start < own.stop]
+        if pieces:  # only a double bar divides the columns of one piece among several terms
+            bar = "||" if pieces[-1].columns.stop > own.stop else "|"
+            random_sides.append((f"0 + {text(pieces)} {bar}", term.factor))
+    sides.pop("random")
+    kept = {"encoder": encoder, "factors": factors}
+    return {**kept, "right_sides": sides, "random_sides": random_sides}
+
+
 def _expression(**state: Any) -> Expression:
     expression = object.__new__(Expression)
     expression.__setstate__(state)
@@ -112,7 +130,7 @@ RECORDS = [
     Record("sparse rows", SparseRows),
     Record("weight kind", WeightKind, lambda value: WeightKind(value)),
     Record("labels", Labels),
-    Record("schema", Schema),
+    Record("schema", Schema, upgrades={2: _with_formulas}),
     Record("random factor", RandomFactor),
     Record("extent", Extent),
     Record("encoder", Encoder),

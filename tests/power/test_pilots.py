@@ -2,6 +2,7 @@
 
 import pickle
 from concurrent.futures import Executor, Future
+from dataclasses import replace
 
 import numpy as np
 import outside_data
@@ -14,6 +15,7 @@ from ordthresh.inference.resampling.simulation import fitted_correlation
 from ordthresh.power import simulate_power
 from ordthresh.power.pilot import Pilot
 from ordthresh.power.plan import RATING, SUBJECT, factor_column
+from ordthresh.storage.plain_values import BY_TAG
 
 BY_PLOT = {"groups": "plot", "time": "week"}
 
@@ -51,6 +53,7 @@ def drawn(result, nobs, odds_ratio=None, visits=4):
         {"how": {"method": "wls0", "pseudocount": 1}},
         {"model": MixedThresholdModel, "re_formula": "0 + size"},
         {"model": MixedThresholdModel, "formula": "y ~ variety + (1 + week || block)"},
+        {"model": MixedThresholdModel, "formula": "y ~ variety + (0 + C(week > 1) || block)"},
     ],
 )
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
@@ -62,6 +65,13 @@ def test_the_analysis_of_the_pilots_own_ratings_is_the_pilot(data, options):
     assert (again.method, again.cov_type) == (result.method, result.cov_type)
     assert_allclose(again.params, result.params, atol=1e-6)
     assert_allclose(again.pvalues, result.pvalues, atol=1e-5)
+
+    # A fit that was saved in the first format lacks its formulas, which come from its columns.
+    schema, record = result._fit.schema, BY_TAG["schema"]
+    fields = {k: v for k, v in record.fields_of(schema).items() if not k.endswith("_sides")}
+    older = replace(pilot, fit=replace(pilot.fit, schema=record.built(fields, 1))).analysis()
+    again = older.fit(trial.assign(**{RATING: data["y"]}), 4)
+    assert_allclose(again.params, result.params, atol=1e-6)
 
 
 def test_complete_blocks_stay_complete(data):

@@ -33,7 +33,9 @@ from ordthresh.data.building.inventory import Contents, Factorised, Inventory, R
 from ordthresh.data.building.rows import Expanded
 from ordthresh.data.building.subjects import check_subjects, with_subjects
 from ordthresh.data.dataset import Dataset, Tally
+from ordthresh.data.formulas.bars import left_of_bars
 from ordthresh.data.formulas.encoder import Encoder
+from ordthresh.data.formulas.formula import as_text
 from ordthresh.data.ratings import Ratings, own_columns
 from ordthresh.data.reading.columns import Labels
 from ordthresh.data.request import Request
@@ -225,6 +227,8 @@ def _schema(
         extents=contents.extents,
         subsamples=bool(request.options.subsamples),
         dropout=None if request.dropout is None else request.dropout.text,
+        right_sides={p: as_text(terms) for p, terms in request.terms.items() if p != "random"},
+        random_sides=left_of_bars(request.random_terms),
     )
 
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from ordthresh._messages import show
-from ordthresh.data.formulas.formula import Terms, parse
+from ordthresh.data.formulas.formula import Terms, as_text, parse
 
 _TEXT = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""")
 _AS_FACTOR = re.compile(r"(?:C|factor)\(\s*(.+?)\s*\)")
@@ -49,6 +49,15 @@ def in_factor_order(terms: list[BarTerm]) -> list[BarTerm]:
         spelling.setdefault(term.factor, term.grouping)
     distinct = dict.fromkeys(BarTerm(t.effects, spelling[t.factor], t.correlated) for t in terms)
     return sorted(distinct, key=lambda term: list(spelling).index(term.factor))
+
+
+def left_of_bars(terms: list[BarTerm]) -> list[tuple[str, int]]:
+    """Each term up to and with its bar, and the position of its factor among theirs."""
+    factors = list(dict.fromkeys(term.factor for term in terms))
+    return [
+        (f"0 + {as_text(t.effects)} {'|' if t.correlated else '||'}", factors.index(t.factor))
+        for t in terms
+    ]
 
 
 def _barred_brackets(formula: str) -> Iterator[tuple[int, int, int]]:

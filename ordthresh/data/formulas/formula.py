@@ -182,6 +182,11 @@ def _interactions(left: set[frozenset[str]], right: set[frozenset[str]]) -> set[
     return terms
 
 
+def as_text(terms: Terms) -> str:
+    """The right-hand side that has these terms; empty if there are none."""
+    return " + ".join(":".join(term) or "1" for term in terms)
+
+
 def parse_right_side(option: str, formula: Any) -> Terms:
     """The terms of an option such as nominal=, which has no response."""
     if not isinstance(formula, str) or parse(formula)[0]:

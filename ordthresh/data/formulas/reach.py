@@ -3,6 +3,9 @@
 ``np.log(dose)`` reads its own row, so it means the same in a partition, or in new data, as in the
 whole frame. ``x - x.mean()`` does not. Trying an expression on a few rows could not prove the
 difference: ``event.groupby(id).cummax()`` is 0 in nearly any rows that one picks.
+
+This analysis, with `operations` and `syntax`, is frozen. A case that it does not know stays
+unknown, and the user computes that column beforehand.
 """
 
 from __future__ import annotations
