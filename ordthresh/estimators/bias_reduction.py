@@ -67,7 +67,7 @@ def fit(
     rescued = None
     if plain.separated is not None and plain.divergence is not None:
         rescued = plain.divergence.unidentified
-        if settings.cov_type not in ("nonrobust", "pooled"):
+        if sandwich.kind_of(settings).is_plain_sandwich:
             # Separated subjects all agree, so a sandwich sees no variance in their effect.
             factor = factorise(rescued.T @ (solution.information @ rescued))
             model_based = solved.bread if factor is None else rescued @ factor.inverse() @ rescued.T

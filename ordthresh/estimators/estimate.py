@@ -62,12 +62,7 @@ class Settings:
     @property
     def few_subjects(self) -> bool:
         """Whether the design leaves too few subjects for Wald's tests."""
-        return self.mostly_small or self.cov_type == "pooled"
-
-    @property
-    def literal_jackknife(self) -> bool:
-        """Whether the user has named CR3 or HC3, which then follow their published formulas."""
-        return self.cov_type in ("CR3", "HC3") and not (self.default_cov_type or self.deletions)
+        return self.mostly_small
 
 
 @dataclass(frozen=True)

@@ -52,7 +52,7 @@ def allowing_for_weights(
     """An estimator's `batches`, with the term for any estimated weights added to each score."""
     if settings.staying is None:
         return batches
-    jackknife = settings.cov_type == "CR3" or settings.deletions
+    jackknife = sandwich.kind_of(settings).leaves_out or settings.deletions
     return partial(_stacked, batches, settings.staying, solved, jackknife)
 
 

@@ -16,7 +16,7 @@ def estimate(
 ) -> Estimate:
     if settings.method in LEAST_SQUARES:
         return least_squares.fit(source, spec, settings)
-    sandwich.require_enough_clusters(source, settings, spec.n_slopes)
+    sandwich.kind_of(settings).require_enough_clusters(source, settings, spec.n_slopes)
     if settings.method == "ml" and not settings.bias_reduction:
         return ml.fit(source, spec, settings, start)
     is_gee = settings.method == "gee"

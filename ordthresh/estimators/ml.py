@@ -88,7 +88,7 @@ def fit(
 ) -> Estimate:
     found = find_maximum(source, spec, settings, start)
     solved = solved_at(found.solution, spec, found.free, found.divergence)
-    model_based = settings.cov_type == "nonrobust" and not settings.deletions
+    model_based = sandwich.kind_of(settings).is_model_based and not settings.deletions
     if model_based and spec.family.expected_terms(spec.link):
         solved = _with_expected_information(source, found, solved)
     batches = allowing_for_weights(partial(_batches, solved, settings), settings, solved)
@@ -128,7 +128,7 @@ def _batches(
     asked for the published jackknife.
     """
     curved = solved.spec.link.free_shapes or solved.spec.n_scale
-    gauss_newton = bool(curved) and not settings.literal_jackknife
+    gauss_newton = bool(curved) and not sandwich.kind_of(settings).is_as_published(settings)
     return Likelihood(block, solved.spec, gauss_newton).batches(solved.params, clusters)
 
 

@@ -26,8 +26,7 @@ def is_ignored_by_estimate(fit: Fit) -> bool:
 
 def is_ignored_by_covariance(fit: Fit) -> bool:
     """For a likelihood: whether its covariance takes repeated ratings as independent too."""
-    kind = fit.settings.cov_type
-    return is_ignored_by_estimate(fit) and (kind == "nonrobust" or kind.startswith("HC"))
+    return is_ignored_by_estimate(fit) and (fit.cov_kind.is_model_based or fit.cov_kind.by_rows)
 
 
 def clusters_of(fit: Fit, design: Design) -> Clusters:
@@ -35,8 +34,8 @@ def clusters_of(fit: Fit, design: Design) -> Clusters:
     if design.levels is not None:
         raise no_subjects_error()
     if (given := fit.settings.clusters) is not None:
-        return Clusters(given, int(given.max()) + 1, None)
-    return Clusters.of_rows(design) if design.subject is None else Clusters.of_subjects(design)
+        return Clusters.of_codes(given)
+    return Clusters.of_units(design)
 
 
 def no_subjects_error() -> NotApplicable:

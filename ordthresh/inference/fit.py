@@ -16,6 +16,7 @@ from ordthresh.data.design import Design
 from ordthresh.data.ratings import Ratings
 from ordthresh.data.schema import Schema
 from ordthresh.estimators.estimate import Covariance, Divergence, Estimate, Settings
+from ordthresh.estimators.sandwich import CovarianceKind, kind_of
 from ordthresh.inference.parameters import LabelledParameters
 from ordthresh.spec.specification import Specification
 
@@ -53,6 +54,10 @@ class Fit(LabelledParameters):
     @property
     def divergence(self) -> Divergence | None:
         return self.estimate.divergence
+
+    @property
+    def cov_kind(self) -> CovarianceKind:
+        return kind_of(self.settings)
 
     @property
     def for_tests(self) -> Covariance:

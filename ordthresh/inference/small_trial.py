@@ -78,14 +78,15 @@ class SmallTrial:
 def is_eligible(fit: Fit) -> bool:
     """A covariance that the user chose is used as it is, and so is one that allows for weights."""
     settings = fit.settings
-    chosen = settings.cov_type != "pooled" and not (settings.default_cov_type or fit.spec.random)
+    chosen = not (fit.cov_kind.pools or settings.default_cov_type or fit.spec.random)
     return not chosen and fit.estimate.proportions is None and fit.tally.weighting is None
 
 
 def is_small(fit: Fit) -> bool:
     if not is_eligible(fit):
         return False
-    return fit.settings.few_subjects or (fit.spec.n_scale > 0 and _scale_runs_away(fit))
+    few_subjects = fit.settings.few_subjects or fit.cov_kind.pools
+    return few_subjects or (fit.spec.n_scale > 0 and _scale_runs_away(fit))
 
 
 @finding("scale runs away", usual=is_small)

@@ -19,7 +19,7 @@ from ordthresh.data.partitions.reading import empty_frame, read_partitions
 from ordthresh.data.reading.source import is_partitioned
 from ordthresh.data.request import ModelOptions, Request
 from ordthresh.data.weighting.dropout import staying_request
-from ordthresh.estimators import least_squares, methods
+from ordthresh.estimators import least_squares, methods, sandwich
 from ordthresh.estimators.estimate import (
     Estimate,
     Settings,
@@ -390,5 +390,4 @@ def _reference_df(
         return covariance.df
     if covariance.n_clusters is None:
         return max(nobs - size, 1)
-    slopes = 0 if settings.cov_type == "cluster" else estimate.spec.n_slopes
-    return covariance.n_clusters - slopes - 1
+    return sandwich.kind_of(settings).df_of_t(covariance.n_clusters, estimate.spec.n_slopes)

@@ -17,17 +17,6 @@ from ordthresh.reporting.weighting import visit_blocks, weight_lines
 from ordthresh.spec.families import CUMULATIVE
 
 _MOST_THRESHOLDS = 200
-_COVARIANCES = {
-    "nonrobust": "model-based",
-    "CR0": "sandwich over {}",
-    "CR3": "jackknife sandwich over {}",
-    "pooled": "one variance between {} for all small levels",
-    "HC0": "sandwich over rows",
-    "HC1": "sandwich over rows, scaled",
-    "HC3": "jackknife sandwich over rows",
-    "cluster": "sandwich over clusters",
-    "survey": "linearised over the sampling units",
-}
 
 
 def summarise(
@@ -109,11 +98,11 @@ def estimator_line(fit: Fit) -> str:
 
 
 def covariance_line(fit: Fit) -> str:
-    kind, roles = fit.settings.cov_type, fit.schema.roles
+    kind, roles = fit.cov_kind, fit.schema.roles
     over = f"subjects ({fit.schema.title(roles['groups'])})" if "groups" in roles else "rows"
     reference = "" if fit.df is None else f", t on {round(fit.df, 1):g} df"
     over += ", allowing for the estimated weights" * (fit.tally.dropout is not None)
-    return f"Covariance: {kind}, {_COVARIANCES[kind].format(over)}{reference}"
+    return f"Covariance: {kind.name}, {kind.description.format(over)}{reference}"
 
 
 def _count(value: float) -> str:

@@ -76,7 +76,7 @@ def _convergence(fit: Fit) -> Iterator[Note]:
 def _divergence(fit: Fit) -> Iterator[Note]:
     divergence = fit.estimate.divergence
     if (rescued := fit.estimate.rescued) is not None:
-        robust = fit.settings.cov_type not in ("nonrobust", "pooled")
+        robust = fit.cov_kind.is_plain_sandwich
         yield Note(
             f"Without bias reduction {_named(fit, fit.affected(rescued))} would be infinite "
             "(separation), so the size of each rests on the adjustment more than on the data."
@@ -218,7 +218,7 @@ def _covariance(fit: Fit) -> Iterator[Note]:
             "the errors of thresholds, probabilities and means. The default cov_type does not.",
             ValueWarning,
         )
-    if settings.literal_jackknife and fit.spec.link.free_shapes:
+    if fit.cov_kind.is_as_published(settings) and fit.spec.link.free_shapes:
         yield Note(
             f"With an estimated shape of the link, the one-step {kind} jackknife can overshoot, "
             "and make the standard errors many times too large. The default cov_type does not, "
@@ -231,7 +231,7 @@ def _covariance(fit: Fit) -> Iterator[Note]:
         return  # `weight_notes` judges its design
     if count is not None and (count < 8 or (covariance.df or count - fit.spec.n_slopes - 1) < 4):
         remedy = "Check that groups= names the subject that is rated repeatedly."
-        if tally.subjects is None and kind == "pooled":
+        if tally.subjects is None and fit.cov_kind.pools:
             remedy = "Most of these ratings are separated; anova() does not rest on it."
         yield Note(
             f"There are too few subjects ({count:g}) for the {kind} covariance to be reliable. "
@@ -242,7 +242,11 @@ def _covariance(fit: Fit) -> Iterator[Note]:
         yield Note(f"With {count:g} subjects {kind} errors are too small; 'CR3' corrects for that.")
     if fit.spec.random or fit.schema.chain is not None:
         return
-    if tally.subjects is None and len(fit.schema.occasions or ()) > 1 and kind != "cluster":
+    if (
+        tally.subjects is None
+        and len(fit.schema.occasions or ()) > 1
+        and not fit.cov_kind.takes_clusters
+    ):
         yield Note(
             "Ratings at different occasions are taken as independent. If the same subjects were "
             "rated again, these standard errors are wrong: name the subjects with groups=."
@@ -250,7 +254,7 @@ def _covariance(fit: Fit) -> Iterator[Note]:
     if tally.subjects is None or tally.subjects == tally.ratings:
         return
     independent = fit.estimate.method.independent
-    if kind.startswith("HC") or (kind == "nonrobust" and independent):
+    if fit.cov_kind.by_rows or (fit.cov_kind.is_model_based and independent):
         better = "CR3" if fit.estimate.proportions is None else "CR0"
         yield Note(
             "These standard errors take a subject's repeated ratings as independent, and so "

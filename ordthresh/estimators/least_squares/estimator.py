@@ -35,6 +35,7 @@ from ordthresh.estimators.estimate import (
 )
 from ordthresh.estimators.least_squares import delta_method, gls
 from ordthresh.estimators.least_squares.samples import Samples, samples_of
+from ordthresh.estimators.sandwich import kind_of
 from ordthresh.spec.cutpoints import Cutpoints
 from ordthresh.spec.observed import influence, observed_cuts
 from ordthresh.spec.specification import Specification
@@ -165,7 +166,7 @@ def _blocks(
         s = delta_method.covariance(u, counts[population], tables)[np.ix_(kept, kept)]
         s0 = s * (occasion == occasion[:, None])
         working = {"sls": None, "wls0": s0, "wls": s}[settings.method]
-        actual = s if settings.cov_type == "CR0" else s0 if working is None else None
+        actual = s if kind_of(settings).is_plain_sandwich else s0 if working is None else None
         yield gls.Block(model.design[span], model.response[span], working, actual)
 
 

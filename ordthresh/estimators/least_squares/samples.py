@@ -14,6 +14,7 @@ from ordthresh._typing import FloatArray
 from ordthresh.data.design import Design, DesignSource, cross_tabulate
 from ordthresh.estimators.estimate import Settings
 from ordthresh.estimators.pair_tables import pair_tables
+from ordthresh.estimators.sandwich import kind_of
 from ordthresh.numerics.block_sizes import column_spans
 from ordthresh.spec.covariates import Covariates
 
@@ -53,7 +54,7 @@ def _require_size(n_populations: int, n_occasions: int, n_categories: int) -> No
 def samples_of(source: DesignSource, settings: Settings) -> Samples:
     """Tabulate the ratings, in one pass."""
     # Pairs give the covariance between occasions, for the weights or for the errors.
-    wanted = settings.method == "wls" or settings.cov_type != "nonrobust"
+    wanted = settings.method == "wls" or not kind_of(settings).is_model_based
     with_pairs = wanted and source.total_subjects is not None and source.n_occasions > 1
     return source.fold(partial(_tabulate, with_pairs), add, by_subject=with_pairs)
 

@@ -9,7 +9,7 @@ import numpy as np
 from ordthresh._typing import BoolArray, FloatArray, IntArray
 from ordthresh.data.design import Design
 from ordthresh.data.weighting.weights import WeightKind
-from ordthresh.estimators.estimate import Divergence, Settings
+from ordthresh.estimators.estimate import Divergence
 from ordthresh.numerics.linalg import Information
 from ordthresh.spec.covariates import Index
 from ordthresh.spec.specification import Specification
@@ -45,12 +45,13 @@ class Clusters:
     frequencies: FloatArray | None
 
     @classmethod
-    def of(cls, design: Design, settings: Settings) -> Clusters:
-        if settings.clusters is not None:
-            return cls(settings.clusters, int(settings.clusters.max()) + 1, None)
-        if design.subject is not None and not settings.cov_type.startswith("HC"):
-            return cls.of_subjects(design)
-        return cls.of_rows(design)
+    def of_codes(cls, codes: IntArray) -> Clusters:
+        return cls(codes, int(codes.max()) + 1, None)
+
+    @classmethod
+    def of_units(cls, design: Design) -> Clusters:
+        """The subjects, or the rows if there are none."""
+        return cls.of_rows(design) if design.subject is None else cls.of_subjects(design)
 
     @classmethod
     def of_subjects(cls, design: Design) -> Clusters:

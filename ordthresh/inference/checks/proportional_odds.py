@@ -65,7 +65,7 @@ def _relaxed_columns(fit: Fit) -> dict[str, tuple[bool, ...]]:
 
 def _by_refit(fit: Fit, design: Design, chosen: BoolArray) -> TestStatistic | None:
     """Test by a fit with these columns nominal; None if that fit is unreliable or too large."""
-    estimate, settings = fit.estimate, fit.settings
+    estimate = fit.estimate
     df = int(chosen.sum()) * (fit.spec.cutpoints.pooled.n_params - 1)
     size = fit.spec.size + df
     if estimate.proportions is not None:
@@ -73,7 +73,7 @@ def _by_refit(fit: Fit, design: Design, chosen: BoolArray) -> TestStatistic | No
     if design.levels is not None and is_integrated(fit):
         return None
     regular = estimate.divergence is None and not estimate.constrained
-    trusted = settings.cov_type == "nonrobust" and not dependence.is_ignored_by_estimate(fit)
+    trusted = fit.cov_kind.is_model_based and not dependence.is_ignored_by_estimate(fit)
     if (
         estimate.llf is None
         or not estimate.method.maximises_likelihood

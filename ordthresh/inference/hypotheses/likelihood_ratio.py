@@ -46,7 +46,7 @@ def doubts_about(full: Fit, kept: Collection[str] = ()) -> list[str]:
     divergence = full.estimate.divergence
     unidentified = divergence is not None and divergence.separated is None
     on_request = full.tally.subjects is None or full.schema.chain is not None
-    robust = full.settings.cov_type != "nonrobust" and on_request
+    robust = not full.cov_kind.is_model_based and on_request
     doubts = {
         "The larger model has parameters that are held at a bound or not identified, so the "
         "p-value is only a guide.": unidentified or full.estimate.constrained,

@@ -159,7 +159,7 @@ class _Profile:
         self.unbounded |= not variance > 0
         if not self.unbounded:
             self.step, self.tangent = np.sqrt(variance), optimum.covariance @ gradient / variance
-        if fit.settings.cov_type != "nonrobust":
+        if not fit.cov_kind.is_model_based:
             # A sandwich knows nothing of an infinite estimate, so assume the worst dependence.
             worst = np.sqrt(dependence.largest_cluster(fit))
             self.inflation = worst if self.unbounded else fit.bse[position] / self.step

@@ -40,7 +40,7 @@ def before_last_test(fit: Fit, paths: Paths | None) -> TestStatistic:
         )
     error = wider_fit.standard_errors(gradient)[0]
     note = f"Its slope would be {slope:.4g}, with standard error {error:.4g}."
-    if fit.settings.cov_type == "nonrobust" and wide.method.maximises_likelihood:
+    if fit.cov_kind.is_model_based and wide.method.maximises_likelihood:
         assert wide.llf is not None and fit.estimate.llf is not None
         statistic = max(2 * (wide.llf - fit.estimate.llf), 0.0)
         return TestStatistic.chi_square("Likelihood ratio", _NULL, statistic, 1, note)
