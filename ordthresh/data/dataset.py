@@ -31,13 +31,6 @@ class Tally:
     survey: SurveyTally | None = None
     dropout: DropoutTally | None = None
 
-    @property
-    def weighting(self) -> str | None:
-        """The name of any weights that are not frequencies. With them there is no likelihood."""
-        if self.survey is not None:
-            return "sampling weights"
-        return None if self.dropout is None else "dropout weights"
-
 
 @dataclass(frozen=True)
 class Dataset:

@@ -119,9 +119,9 @@ class Design:
     def subject_weights(self) -> FloatArray:
         """How many identical subjects each subject stands for."""
         frequencies = np.ones(self.n_subjects)
-        if self.weights is not None and self.weight_kind is WeightKind.SUBJECTS:
+        if self.weights is not None and self.weight_kind.counts_subjects:
             frequencies[self.subject] = self.weights
-        elif self.weights is not None and self.weight_kind is WeightKind.DROPOUT:
+        elif self.weights is not None and self.weight_kind.grows_over_visits:
             # The chance of being seen is 1 at a subject's first visit, and then falls.
             frequencies[self.subject] = np.inf
             np.minimum.at(frequencies, np.asarray(self.subject), self.weights)
@@ -130,26 +130,26 @@ class Design:
     @property
     def has_subsamples(self) -> bool:
         """Whether a subject may have several ratings at an occasion, which any weights count."""
-        return self.subject is not None and self.weight_kind is WeightKind.RATINGS
+        return self.subject is not None and self.weight_kind.counts_ratings
 
     @property
     def counts_within_subjects(self) -> FloatArray | None:
         """How many identical ratings of its subject each row stands for; None if one."""
-        return self.weights if self.weight_kind is WeightKind.RATINGS else None
+        return self.weights if self.weight_kind.counts_ratings else None
 
     @property
     def weights_within_subjects(self) -> FloatArray | None:
         """Each rating's weight of any kind, less its subject's frequency; None if one."""
-        if self.weights is not None and self.weight_kind is WeightKind.DROPOUT:
+        if self.weights is not None and self.weight_kind.grows_over_visits:
             return self.weights / self.subject_weights[self.subject]
-        return None if self.weight_kind is WeightKind.SUBJECTS else self.weights
+        return None if self.weight_kind.counts_subjects else self.weights
 
     @property
     def frequencies(self) -> FloatArray | None:
         """How many identical rows each row stands for; None if one."""
-        if self.weight_kind is WeightKind.DROPOUT:
+        if self.weight_kind.grows_over_visits:
             return self.subject_weights[self.subject]
-        return None if self.weight_kind is WeightKind.SAMPLING else self.weights
+        return self.weights if self.weight_kind.has_copies else None
 
     @property
     def level_codes(self) -> list[IntArray]:

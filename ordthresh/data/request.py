@@ -169,7 +169,6 @@ class Request:
         for role in ROLES:
             if (name := source.option(role, getattr(options, role))) is not None:
                 self.roles[role] = name
-        self._require_one_kind_of_weight()
         if options.dropout is not None:
             self.dropout = self._dropout_formula(outside)
         if options.subsamples and "groups" not in self.roles and not self.random_terms:
@@ -192,18 +191,6 @@ class Request:
                     "the right of the formula."
                 )
         return self
-
-    def _require_one_kind_of_weight(self) -> None:
-        if self.is_survey and "freq_weights" in self.roles:
-            raise ValueError(
-                "A survey (sampling_weights= or strata=) cannot have freq_weights too, since its "
-                "variance needs each sampling unit. Repeat the rows as their counts say."
-            )
-        if self.is_survey and self.options.dropout is not None:
-            raise ValueError(
-                "dropout= cannot be used in a survey (sampling_weights= or strata=). Use the "
-                "survey's longitudinal weights, which allow for attrition, as sampling_weights."
-            )
 
     def _dropout_formula(self, outside: Mapping[str, Any]) -> DropoutFormula:
         terms = formulas.parse_right_side("dropout", self.options.dropout)

@@ -52,10 +52,10 @@ def largest_cluster(fit: Fit) -> float:
 
 def require_likelihood(fit: Fit, purpose: str, remedy: str) -> None:
     """Refuse a fit whose weights make its objective a pseudo-likelihood."""
-    if (weighting := fit.tally.weighting) is not None:
+    if not (weighting := fit.weighting).has_likelihood:
         raise NotApplicable(
-            f"{purpose} does not apply with {weighting}: a weighted log-likelihood is not that of "
-            f"the data, so its differences are not chi-square. {remedy}"
+            f"{purpose} does not apply with {weighting.name}: a weighted log-likelihood is not "
+            f"that of the data, so its differences are not chi-square. {remedy}"
         )
 
 

@@ -17,6 +17,7 @@ from ordthresh.data.ratings import Ratings
 from ordthresh.data.schema import Schema
 from ordthresh.estimators.estimate import Covariance, Divergence, Estimate, Settings
 from ordthresh.estimators.sandwich import CovarianceKind, kind_of
+from ordthresh.estimators.weighting import Weighting, weighting_of
 from ordthresh.inference.parameters import LabelledParameters
 from ordthresh.spec.specification import Specification
 
@@ -58,6 +59,10 @@ class Fit(LabelledParameters):
     @property
     def cov_kind(self) -> CovarianceKind:
         return kind_of(self.settings)
+
+    @property
+    def weighting(self) -> Weighting:
+        return weighting_of(self.tally, self.settings)
 
     @property
     def for_tests(self) -> Covariance:

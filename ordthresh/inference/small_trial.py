@@ -79,7 +79,7 @@ def is_eligible(fit: Fit) -> bool:
     """A covariance that the user chose is used as it is, and so is one that allows for weights."""
     settings = fit.settings
     chosen = not (fit.cov_kind.pools or settings.default_cov_type or fit.spec.random)
-    return not chosen and fit.estimate.proportions is None and fit.tally.weighting is None
+    return not chosen and fit.estimate.proportions is None and fit.weighting.has_likelihood
 
 
 def is_small(fit: Fit) -> bool:

@@ -1,4 +1,4 @@
-"""The options of `fit`, checked against what each method can honour."""
+"""The options of `fit`, read and checked against the tables of `compatibility`."""
 
 from __future__ import annotations
 
@@ -20,26 +20,19 @@ from ordthresh.data.replication import Replication
 from ordthresh.data.schema import Schema
 from ordthresh.estimators.estimate import Settings
 from ordthresh.estimators.methods import LEAST_SQUARES
+from ordthresh.estimators.sandwich.covariances import KINDS, POOLED, SURVEY, CovarianceKind
+from ordthresh.models.compatibility import (
+    COV_STRUCTS,
+    METHODS,
+    Restriction,
+    method_named,
+    restrictions_on,
+)
 from ordthresh.spec.specification import Specification
 
-METHODS = ("ml", *LEAST_SQUARES, "gee")
-# statsmodels' names for its optimisers all ask for the maximum, which Newton's method finds.
-OPTIMISERS = ("newton", "bfgs", "lbfgs", "nm", "cg", "ncg", "powell", "minimize", "basinhopping")
-ITERATIVE = ("start_params", "maxiter", "tol", "gtol", "callback")
-COMMON = ("method", "cov_type", "cov_kwds", "use_t", "disp", "full_output")
-_OWN = {
-    "ml": ("bias_reduction", *ITERATIVE),
-    "gee": ("cov_struct", *ITERATIVE),
-    **dict.fromkeys(LEAST_SQUARES, ("pseudocount",)),
-}
+_COMMON = ("method", "cov_type", "cov_kwds", "use_t", "disp", "full_output")
 _NEUTRAL = {"bias_reduction": False, "pseudocount": 0}
-_COV_TYPES = {
-    "ml": ("nonrobust", "CR0", "CR3", "pooled", "HC0", "HC1", "HC3", "cluster", "survey"),
-    "gee": ("nonrobust", "CR0", "CR3", "pooled"),
-    **dict.fromkeys(LEAST_SQUARES, ("nonrobust", "CR0")),
-}
 _GEE_SPELLINGS = {"naive": "nonrobust", "robust": "CR0", "bias_reduced": "CR3"}
-_STRUCTURES = ("exchangeable", "independence", "ar1", "unstructured")
 
 
 def read_settings(
@@ -47,42 +40,32 @@ def read_settings(
 ) -> Settings:
     """`given` holds the other options of `fit`, with None for those left out."""
     schema, data = dataset.schema, dataset.ratings
-    if not (isinstance(method, str) and method in OPTIMISERS):
-        choose("method", method, METHODS)
-    method = "ml" if method in OPTIMISERS else method
-    reject_unknown("fit", given, dict.fromkeys([*COMMON, *(n for o in _OWN.values() for n in o)]))
-    given = {name: value for name, value in given.items() if value is not None}
-    for name, value in given.items():
-        neutral = name in _NEUTRAL and isinstance(value, numbers.Real) and value == _NEUTRAL[name]
-        if name not in (*COMMON, *_OWN[method]) and not neutral:
-            takers = " or ".join(repr(other) for other in METHODS if name in _OWN[other])
-            raise ValueError(
-                f"{name} does not apply to method={method!r}. Leave it out, or use method={takers}."
-            )
+    method = choose("method", method_named(method) if isinstance(method, str) else method, METHODS)
+    given = _options_of(method, given)
     reduced = flag("bias_reduction", given.get("bias_reduction", False))
-    _require_supported(method, reduced, schema, spec)
-    _require_weights_honoured(method, reduced, given, dataset)
-    by_default = "cov_type" not in given
-    cov_type = _cov_type(method, given.get("cov_type"), dataset)
+    cov_struct = choose("cov_struct", given.get("cov_struct", "exchangeable"), COV_STRUCTS)
+    restrictions = list(restrictions_on(dataset, spec))
+    for restriction in restrictions:
+        restriction.require_estimator(method, reduced, cov_struct)
+    allowed = [n for n in METHODS[method].cov_types if all(n in r.cov_types for r in restrictions)]
+    if by_default := "cov_type" not in given:
+        own = METHODS[method]
+        usual = own.default_with_groups if "groups" in schema.roles else own.default
+        kind = KINDS[usual if usual in allowed else allowed[0]]
+    else:
+        kind = _kind_named(given["cov_type"], method, restrictions)
     # On Dask the count takes a pass, which a warning alone is not worth.
-    worth_counting = by_default or cov_type == "pooled" or data is not None
-    worth_counting &= method not in LEAST_SQUARES and cov_type != "survey"
-    if schema.chain is not None and cov_type == "nonrobust":  # the likelihood of whole paths
+    worth_counting = by_default or kind.pools or data is not None
+    worth_counting &= method not in LEAST_SQUARES and kind is not SURVEY
+    if schema.chain is not None and kind.is_model_based:  # the likelihood of whole paths
         worth_counting = False
     replication = Replication.of(dataset) if worth_counting else Replication()
-    # Pooling assumes that all subjects have one variance, which weighted ones do not.
-    if by_default and replication.needs_pooling and dataset.tally.weighting is None:
-        cov_type = "pooled"
-    cov_struct = choose("cov_struct", given.get("cov_struct", "exchangeable"), _STRUCTURES)
-    if cov_struct in ("ar1", "unstructured") and schema.occasions is None:
-        raise ValueError(
-            f"cov_struct={cov_struct!r} has an association for each pair of occasions, so the "
-            "model needs time=. Pass it, or use 'exchangeable'."
-        )
-    clusters, corrected = _clusters(cov_type, given.get("cov_kwds", {}), schema, data)
+    if by_default and replication.needs_pooling and POOLED.name in allowed:
+        kind = POOLED
+    clusters, corrected = _clusters(kind, given.get("cov_kwds", {}), schema, data)
     return Settings(
         method,
-        cov_type,
+        kind.name,
         reduced,
         number("pseudocount", given.get("pseudocount", 0.0)),
         cov_struct,
@@ -92,7 +75,7 @@ def read_settings(
         default_cov_type=by_default,
         small_levels=replication.small_levels,
         mostly_small=replication.mostly_small,
-        unpooled_terms=_with_few_columns(schema, spec) if cov_type == "pooled" else (),
+        unpooled_terms=_with_few_columns(schema, spec) if kind.pools else (),
         survey=None if data is None else data.survey,
         **iteration_settings(given, schema, spec),
     )
@@ -124,11 +107,6 @@ def iteration_settings(
 
     maxiter = int(number("maxiter", given.get("maxiter", Settings.maxiter)))
     return {"maxiter": maxiter, "tol": tol, "callback": callback if listeners else None}
-
-
-def is_switched_off(value: Any) -> bool:
-    """Whether an option is None, False or 0, and so asks nothing of a model that lacks it."""
-    return value is None or (isinstance(value, numbers.Real) and value == 0)
 
 
 def flag(name: str, value: Any) -> bool:
@@ -176,80 +154,41 @@ def _iteration_printer() -> Callable[[FloatArray], None]:
     return report
 
 
-def _require_supported(method: str, reduced: bool, schema: Schema, spec: Specification) -> None:
-    if method == "gee" and "groups" not in schema.roles:
-        raise ValueError("method='gee' needs groups=, the subject that is rated repeatedly.")
-    if method in LEAST_SQUARES and spec.n_scale:
-        raise ValueError(
-            f"method={method!r} is linear and cannot fit scale effects. Use 'ml' or 'gee'."
-        )
-    if (free := spec.link.free_shapes) and (method != "ml" or reduced):
-        how = "bias_reduction=True" if reduced else f"method={method!r}"
-        raise ValueError(
-            f"{how} cannot estimate the link's shape {' and '.join(free)}. Give it a value in "
-            "the link, or use plain method='ml'."
-        )
+def _options_of(method: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that were not left out, if the method takes them all."""
+    known = [*_COMMON, *(name for own in METHODS.values() for name in own.options)]
+    reject_unknown("fit", given, dict.fromkeys(known))
+    given = {name: value for name, value in given.items() if value is not None}
+    for name, value in given.items():
+        neutral = name in _NEUTRAL and isinstance(value, numbers.Real) and value == _NEUTRAL[name]
+        if name not in (*_COMMON, *METHODS[method].options) and not neutral:
+            takers = " or ".join(repr(key) for key, own in METHODS.items() if name in own.options)
+            raise ValueError(
+                f"{name} does not apply to method={method!r}. Leave it out, or use method={takers}."
+            )
+    return given
 
 
-def _require_weights_honoured(
-    method: str, reduced: bool, given: Mapping[str, Any], dataset: Dataset
-) -> None:
-    asked = "bias_reduction=True" if reduced else f"method={method!r}"
-    if dataset.tally.survey is not None and (method != "ml" or reduced):
-        raise ValueError(
-            f"{asked} cannot honour a survey's sampling_weights and strata. Use plain method='ml', "
-            "whose errors allow for the design."
-        )
-    if method == "gee":
-        asked = f"cov_struct={show(given.get('cov_struct', 'exchangeable'))}"
-    plain = (method == "ml" and not reduced) or asked == "cov_struct='independence'"
-    if dataset.schema.dropout is not None and not plain:
-        raise ValueError(
-            f"{asked} cannot honour the weights of dropout=. Use plain method='ml', or "
-            "method='gee' with cov_struct='independence'."
-        )
-
-
-def _require_cov_type_of_weights(name: str, dataset: Dataset) -> None:
-    if dataset.tally.survey is not None and name != "survey":
-        raise ValueError(
-            f"cov_type={name!r} does not allow for a survey's sampling_weights and strata. Leave "
-            "it out to get 'survey', and name any clusters with groups=."
-        )
-    if dataset.tally.survey is None and name == "survey":
-        raise ValueError("cov_type='survey' needs a model with sampling_weights= or strata=.")
-    if dataset.schema.dropout is not None and name not in ("CR3", "CR0"):
-        raise ValueError(
-            f"cov_type={name!r} does not allow for the estimated weights of dropout=. Use 'CR3', "
-            "the default, or 'CR0'."
-        )
-
-
-def _cov_type(method: str, given: Any, dataset: Dataset) -> str:
-    if given is None and dataset.tally.survey is not None:
-        return "survey"
-    if given is None:
-        robust = method == "gee" or (method == "ml" and "groups" in dataset.schema.roles)
-        return "CR3" if robust else "CR0" if method == "sls" else "nonrobust"
-    spellings = {name.lower(): name for name in _COV_TYPES["ml"]} | _GEE_SPELLINGS
-    name = spellings.get(given.lower()) if isinstance(given, str) else None
-    if name is None:
-        return choose("cov_type", given, _COV_TYPES[method])
-    _require_cov_type_of_weights(name, dataset)
-    if name not in _COV_TYPES[method]:
+def _kind_named(given: Any, method: str, restrictions: list[Restriction]) -> CovarianceKind:
+    own, spellings = METHODS[method].cov_types, {name.lower(): name for name in KINDS}
+    name = (spellings | _GEE_SPELLINGS).get(given.lower()) if isinstance(given, str) else None
+    name = name or choose("cov_type", given, own)
+    for restriction in restrictions:
+        restriction.require_cov_type(name)
+    if name not in own:
         raise ValueError(
             f"cov_type={given!r} does not apply to method={method!r}. Use "
-            f"{' or '.join(map(repr, _COV_TYPES[method]))}, or method='ml'."
+            f"{' or '.join(map(repr, own))}, or method='ml'."
         )
-    return name
+    return KINDS[name]
 
 
 def _clusters(
-    cov_type: str, options: Any, schema: Schema, data: Ratings | None
+    kind: CovarianceKind, options: Any, schema: Schema, data: Ratings | None
 ) -> tuple[IntArray | None, bool]:
-    if not isinstance(options, Mapping) or (options and cov_type != "cluster"):
+    if not isinstance(options, Mapping) or (options and not kind.takes_clusters):
         raise ValueError(
-            f"cov_kwds is a dict that goes with cov_type='cluster', and cov_type is {cov_type!r}. "
+            f"cov_kwds is a dict that goes with cov_type='cluster', and cov_type is {kind.name!r}. "
             "To name the subjects for 'CR0' or 'CR3', pass groups= to the model."
         )
     reject_unknown("cov_kwds", options, ("groups", "use_correction"))
@@ -257,7 +196,7 @@ def _clusters(
         flag("use_correction", options.get("use_correction", True)),
         options.get("groups"),
     )
-    if cov_type != "cluster":
+    if not kind.takes_clusters:
         return None, corrected
     own = given is None or (isinstance(given, str) and given == schema.roles.get("groups"))
     if own and "groups" in schema.roles:

@@ -31,15 +31,14 @@ from ordthresh.inference.mixed.mixed_fit import MixedFit
 from ordthresh.inference.parameters import GivenParameters
 from ordthresh.links import as_link
 from ordthresh.models.base import BaseModel, formula_request
+from ordthresh.models.compatibility import MIXED
 from ordthresh.models.fit_options import iteration_settings
 from ordthresh.models.mixed_options import (
     accepted_options,
     read_n_quad,
-    require_plain_likelihood,
     require_random_part,
     require_smooth_link,
     supported_link,
-    without_refused,
 )
 from ordthresh.models.mixed_results import MixedThresholdResults, MixedThresholdResultsWrapper
 from ordthresh.numerics.newton import Evaluation
@@ -219,8 +218,12 @@ class MixedThresholdModel(BaseModel):
         MixedThresholdResults
         """
         own = ("start_params", "method", "cov_type", "n_quad", "maxiter", "tol", "callback", "disp")
-        reject_unknown("fit", others := without_refused(others), (*own, "gtol", "full_output"))
-        require_plain_likelihood(method, cov_type)
+        reject_unknown(
+            "fit", others := MIXED.without_refused(others), (*own, "gtol", "full_output")
+        )
+        MIXED.require_estimator(method)
+        if cov_type is not None:
+            MIXED.require_cov_type(cov_type)
         given = {"maxiter": maxiter, "tol": tol, "callback": callback, "disp": disp, **others}
         given = {name: value for name, value in given.items() if value is not None}
         iteration = iteration_settings(given, self._schema, self._spec)

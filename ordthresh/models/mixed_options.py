@@ -15,20 +15,8 @@ from ordthresh.estimators.mixed.noise import is_smooth
 from ordthresh.estimators.mixed.quadrature import rules
 from ordthresh.links import Link
 from ordthresh.models.base import OPTIONS
-from ordthresh.models.fit_options import OPTIMISERS, is_switched_off
+from ordthresh.models.compatibility import MIXED
 from ordthresh.spec.specification import Specification
-
-_ELSEWHERE = "It belongs to ThresholdModel, which has no random effects."
-_IN_FORMULA = "Write further factors as random terms of the formula: y ~ x + (1 | a) + (1 | b)."
-_REFUSED = {
-    **dict.fromkeys(("sampling_weights", "strata"), "For a survey, use ThresholdModel."),
-    "dropout": "Its likelihood allows for leaving that depends on earlier ratings, unweighted.",
-    **dict.fromkeys(("populations", "bias_reduction", "pseudocount", "cov_struct"), _ELSEWHERE),
-    **dict.fromkeys(("cov_kwds", "use_t"), "Tests rest on the likelihood's own curvature."),
-    **dict.fromkeys(("vc_formula", "exog_vc"), _IN_FORMULA),
-    "reml": "The estimates are those of maximum likelihood.",
-    "free": "All variances and covariances of the random effects are estimated.",
-}
 
 
 def require_random_part(request: Request) -> None:
@@ -45,20 +33,14 @@ def require_random_part(request: Request) -> None:
         )
 
 
-def without_refused(given: Mapping[str, Any]) -> dict[str, Any]:
-    """The options, less those of related models. These raise an error unless switched off."""
-    for name, value in given.items():
-        if name in _REFUSED and not is_switched_off(value):
-            raise ValueError(f"MixedThresholdModel does not take {name}. {_REFUSED[name]}")
-    return {name: value for name, value in given.items() if name not in _REFUSED}
-
-
 def accepted_options(
     where: str, given: Mapping[str, Any], further: tuple[str, ...]
 ) -> dict[str, Any]:
     """The options to pass on. Those of `ThresholdModel` and the `further` ones are known."""
-    given = without_refused(given)
-    reject_unknown(where, given, [name for name in (*OPTIONS, *further) if name not in _REFUSED])
+    given = MIXED.without_refused(given)
+    reject_unknown(
+        where, given, [name for name in (*OPTIONS, *further) if name not in MIXED.refused]
+    )
     return given
 
 
@@ -76,20 +58,6 @@ def supported_link(link: Link) -> Link:
             "with unbounded support, or ThresholdModel."
         )
     return link
-
-
-def require_plain_likelihood(method: Any, cov_type: Any) -> None:
-    if not isinstance(method, str) or method not in ("ml", *OPTIMISERS):
-        raise ValueError(
-            f"method={show(method)} does not apply to MixedThresholdModel, which is fitted by "
-            "maximum likelihood. Leave it out, or use ThresholdModel."
-        )
-    if cov_type is not None and not (isinstance(cov_type, str) and cov_type == "nonrobust"):
-        raise ValueError(
-            f"cov_type={show(cov_type)} does not apply to MixedThresholdModel, whose likelihood "
-            "allows for repeated ratings itself. Leave it out; result.bootstrap() gives errors "
-            "that do not rely on the model."
-        )
 
 
 def require_smooth_link(spec: Specification) -> None:

@@ -32,6 +32,7 @@ from ordthresh.inference.parameters import GivenParameters
 from ordthresh.inference.prediction import point_predictions
 from ordthresh.links import as_link
 from ordthresh.models.base import BaseModel, check_options, formula_request
+from ordthresh.models.compatibility import DASK, require_one_kind_of_weight
 from ordthresh.models.fit_options import flag, read_settings
 from ordthresh.models.results import ThresholdResults, ThresholdResultsWrapper
 from ordthresh.numerics.linalg import dense
@@ -136,6 +137,7 @@ class ThresholdModel(BaseModel):
             thresholds, nominal, scale, missing, family=family, subsamples=subsamples,
             sampling_weights=sampling_weights, strata=strata, dropout=dropout,
         )  # fmt: skip
+        require_one_kind_of_weight(vars(options))
         self._read(Request.from_arrays(endog, exog, options), link)
 
     @classmethod
@@ -180,10 +182,12 @@ class ThresholdModel(BaseModel):
         check_options("from_formula", options, ("subset", "eval_env"))
         model = cls.__new__(cls)
         if is_partitioned(data):
+            options = DASK.without_refused(options)
             empty = empty_frame(data, subset, options)
             request = formula_request(formula, empty, None, drop_cols, options, eval_env)
             model._read(request, as_link(link), read_partitions(request, data))
         else:
+            require_one_kind_of_weight(options)
             model._read(formula_request(formula, data, subset, drop_cols, options, eval_env), link)
         return model
 

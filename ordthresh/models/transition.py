@@ -7,7 +7,7 @@ from dataclasses import replace
 from itertools import compress
 from typing import Any
 
-from ordthresh._messages import Note, announce, reject_unknown, show
+from ordthresh._messages import Note, announce, reject_unknown
 from ordthresh.data.blocks import OneBlock
 from ordthresh.data.transitions import observed_paths
 from ordthresh.data.transitions.path_notes import path_notes
@@ -15,7 +15,7 @@ from ordthresh.data.transitions.paths import Paths
 from ordthresh.inference.fit import Fit
 from ordthresh.inference.transitions.cohort import chain_of
 from ordthresh.models.base import formula_request
-from ordthresh.models.fit_options import METHODS, is_switched_off
+from ordthresh.models.compatibility import TRANSITION
 from ordthresh.models.threshold import ThresholdModel
 from ordthresh.models.transition_results import TransitionResults, TransitionResultsWrapper
 
@@ -24,16 +24,6 @@ _OPTIONS = (
     *("link", "freq_weights", "offset", "thresholds", "nominal", "scale", "missing"),
     *("subset", "eval_env"),
 )
-_WHY_NOT = {
-    "subsamples": (
-        "A path has one state at each occasion. If each subsample is followed over time, make it "
-        "the subject, and fit with cov_type='cluster' and cov_kwds={'groups': data['plot']} so "
-        "that subsamples do not count as replicates. Otherwise use ThresholdModel."
-    ),
-    "populations": "Those are for least squares, and it is fitted by maximum likelihood.",
-    "dropout": "Its likelihood already allows for dropout that depends on earlier ratings.",
-    **dict.fromkeys(("sampling_weights", "strata"), "It does not fit the data of a survey."),
-}
 
 
 class TransitionModel(ThresholdModel):
@@ -100,9 +90,7 @@ class TransitionModel(ThresholdModel):
         -------
         TransitionModel
         """
-        for name, reason in _WHY_NOT.items():
-            if not is_switched_off(options.pop(name, None)):
-                raise ValueError(f"A TransitionModel has no option {name!r}. {reason}")
+        options = TRANSITION.without_refused(options)
         reject_unknown("TransitionModel.from_formula", options, _OPTIONS)
         if groups is None or time is None:
             raise ValueError(
@@ -159,16 +147,6 @@ class TransitionModel(ThresholdModel):
         -------
         TransitionResults
         """
-        if isinstance(method, str) and method in METHODS and method != "ml":
-            raise ValueError(
-                f"method={show(method)} is for ratings whose dependence is not in the equation, "
-                "and would be biased here. Use method='ml', with cov_type='CR3' for a sandwich."
-            )
-        if isinstance(cov_type, str) and cov_type.lower() == "pooled":
-            raise ValueError(
-                "cov_type='pooled' is for ratings whose dependence is not in the equation. Use "
-                "the default, or 'CR3' for a sandwich."
-            )
         cov_type = "nonrobust" if cov_type is None else cov_type
         return super().fit(start_params, method, cov_type, **options)  # type: ignore[return-value]
 

@@ -260,7 +260,7 @@ def _require_repeatable(fit: Fit) -> None:
     known = {"groups", "time", "offset", "freq_weights"}
     known |= {role_of(column) for factor in schema.factors for column in factor.columns}
     others = [role for role in schema.roles if role not in known]
-    if others := others + ["dropout"] * (fit.tally.dropout is not None):
+    if others := others + ["dropout"] * fit.weighting.is_estimated:
         raise ValueError(
             f"A trial with {listing(others, quote=False)} cannot be simulated. Fit the pilot "
             "without, or state probabilities and correlation."

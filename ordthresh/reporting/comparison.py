@@ -59,7 +59,8 @@ class Comparison(Summary):
         families = [fit.model.family for fit in fits]
         if set(families) != {"cumulative"}:
             about.insert(2, ["Family", *families])
-        weights = [fit._fit.tally.weighting for fit in fits]
+        weightings = [fit._fit.weighting for fit in fits]
+        weights = [None if own.has_likelihood else own.name for own in weightings]
         if any(weights):
             about.insert(1, ["Weights", *((name or "none").split()[0] for name in weights)])
         titles = [str(key) for key in results]
@@ -74,7 +75,7 @@ class Comparison(Summary):
 
 def _loglike(result: Any) -> float:
     """NaN where there is none, or where weights make it unfit for comparing."""
-    return np.nan if result._fit.tally.weighting else getattr(result, "llf", np.nan)
+    return getattr(result, "llf", np.nan) if result._fit.weighting.has_likelihood else np.nan
 
 
 def _merged(lists: list[list[str]]) -> list[str]:

@@ -217,7 +217,7 @@ def _units(fit: Fit, design: Design, rows: IntArray) -> IntArray:
     if design.levels is not None:
         return design.levels[rows]
     clusters = dependence.clusters_of(fit, design)
-    if clusters.frequencies is None or fit.tally.weighting:
+    if clusters.frequencies is None or not fit.weighting.has_likelihood:
         return clusters.codes[rows, None]
     copy = copy_numbers(rows)
     return (clusters.codes[rows] + clusters.count * copy)[:, None]

@@ -83,7 +83,7 @@ def _transition_lines(fit: Fit) -> list[str]:
 def estimator_line(fit: Fit) -> str:
     settings, method = fit.settings, fit.estimate.method
     line, repeated = method.description, fit.tally.subjects not in (None, fit.tally.ratings)
-    if fit.tally.weighting is not None:
+    if not fit.weighting.has_likelihood:
         line = f"weighted {line}"
     elif (
         fit.estimate.llf is not None
@@ -101,7 +101,7 @@ def covariance_line(fit: Fit) -> str:
     kind, roles = fit.cov_kind, fit.schema.roles
     over = f"subjects ({fit.schema.title(roles['groups'])})" if "groups" in roles else "rows"
     reference = "" if fit.df is None else f", t on {round(fit.df, 1):g} df"
-    over += ", allowing for the estimated weights" * (fit.tally.dropout is not None)
+    over += ", allowing for the estimated weights" * fit.weighting.is_estimated
     return f"Covariance: {kind.name}, {kind.description.format(over)}{reference}"
 
 
@@ -113,7 +113,7 @@ def facts(fit: Fit) -> list[tuple[str, str]]:
     estimate, tally, occasions = fit.estimate, fit.tally, fit.schema.occasions
     proportions, state = estimate.proportions, estimate.convergence
     found = [("Ratings", _count(tally.ratings))]
-    if tally.subjects is not None and tally.survey is None:
+    if tally.subjects is not None and not fit.weighting.has_own_units:
         found.append(("Subjects", _count(tally.subjects)))
     if occasions is not None:
         found.append(("Occasions", _count(len(occasions))))
@@ -123,7 +123,7 @@ def facts(fit: Fit) -> list[tuple[str, str]]:
     if proportions is not None and proportions.chi_square is not None:
         df = proportions.n_responses - fit.spec.size
         found.append((f"Residual chi-square, {df} df", f"{proportions.chi_square:.3f}"))
-    if estimate.llf is not None and tally.weighting is not None:
+    if estimate.llf is not None and not fit.weighting.has_likelihood:
         found.append(("Pseudo-log-likelihood", f"{estimate.llf:.4f}"))
     elif estimate.llf is not None:
         found.append(("Log-likelihood", f"{estimate.llf:.4f}"))

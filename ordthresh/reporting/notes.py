@@ -91,7 +91,7 @@ def _divergence(fit: Fit) -> Iterator[Note]:
     )
     if divergence.separated is not None:
         remedy = " method='ml' with bias_reduction=True gives finite estimates."
-        if fit.spec.random or fit.tally.weighting:
+        if fit.spec.random or not fit.weighting.has_likelihood:
             remedy = " Merge levels, or drop the term."
         rest = "".join(f" {advice}" for advice in better_references(fit)) + rest
         yield Note(
@@ -193,8 +193,8 @@ def _covariance(fit: Fit) -> Iterator[Note]:
             covariance.matrix.diagonal(), 1e-300
         )
         alone = fit.affected(covariance.leverage_one * (share > 1e-6)[:, None]) & ~fit.diverging
-        stand_in = "uses the model-based variance" if covariance.reference else "counts none"
-        unit, stand_in = ("sampling unit", "counts none") if tally.survey else ("subject", stand_in)
+        stand_in = "uses the model-based variance" if fit.cov_kind.leaves_out else "counts none"
+        unit = fit.weighting.unit
         if alone.any():
             yield Note(
                 f"{_named(fit, alone)}: estimated in part from a single {unit}, so the sandwich "
@@ -203,8 +203,8 @@ def _covariance(fit: Fit) -> Iterator[Note]:
                 ValueWarning,
             )
     if covariance.collapsed is not None and (tiny := covariance.collapsed & ~fit.diverging).any():
-        units = "sampling units of each stratum" if tally.survey else "subjects"
-        remedy = "Do not report it." if tally.weighting else "Use cov_type='nonrobust' for it."
+        units, remedy = fit.weighting.peers, "Use cov_type='nonrobust' for it."
+        remedy = remedy if fit.weighting.has_likelihood else "Do not report it."
         yield Note(
             f"{_named(fit, tiny)}: the {units} behind this have all but identical ratings, so "
             "the sandwich is under a tenth of the model-based standard error, and too small. "
@@ -227,7 +227,7 @@ def _covariance(fit: Fit) -> Iterator[Note]:
         )
     if covariance.pooling is not None:
         yield _pooling(fit, covariance.pooling)
-    if tally.survey is not None:
+    if fit.weighting.has_own_units:
         return  # `weight_notes` judges its design
     if count is not None and (count < 8 or (covariance.df or count - fit.spec.n_slopes - 1) < 4):
         remedy = "Check that groups= names the subject that is rated repeatedly."

@@ -21,7 +21,7 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ordthresh import ThresholdModel
-from ordthresh.inference.resampling import bootstrap
+from ordthresh.estimators.weighting import Weighting
 
 
 def test_probability_residuals_equal_those_of_statsmodels():
@@ -114,13 +114,13 @@ def test_a_resample_is_fitted_as_its_rows_would_be(fitting, monkeypatch):
     data = simulated.trial(seed=4, plots=15, categories=4).assign(x=lambda d: 500 + d["plot"] % 2)
     data.loc[(data["time"] == 1) & (data["y"] == 4), "y"] = 3
     data.loc[0, "y"] = 4
-    result, drawn, original = fit("y ~ variety + x", data, fitting, **BY_PLOT), [], bootstrap._drawn
+    result, drawn, original = fit("y ~ variety + x", data, fitting, **BY_PLOT), [], Weighting.drawn
 
-    def watched(frequencies, rng):
-        drawn.append(original(frequencies, np.random.default_rng(len(drawn))))
+    def watched(weighting, units, rng):
+        drawn.append(original(weighting, units, np.random.default_rng(len(drawn))))
         return drawn[-1]
 
-    monkeypatch.setattr(bootstrap, "_drawn", watched)
+    monkeypatch.setattr(Weighting, "drawn", watched)
     found = result.bootstrap(5, rng=0, progress=False).params
     assert any(times[0] == 0 for times in drawn)  # the plot with the only 4 at the first time
     for times, (_, params) in zip(drawn, found.iterrows(), strict=True):

@@ -262,9 +262,7 @@ def _require_no_repeats(expression: Expression, cleaned: Cleaned, request: Reque
     if cleaned.weights is None or (cleaned.weights == 1).all():
         return
     # Weights that repeat whole subjects change nothing within a subject.
-    repeats_subjects = (
-        WeightKind.of(request.roles, request.options.subsamples) is WeightKind.SUBJECTS
-    )
+    repeats_subjects = WeightKind.of(request.roles, request.options.subsamples).counts_subjects
     if not (repeats_subjects and expression.pooled <= {request.roles["groups"]}):
         raise ValueError(
             f"{expression.name!r} reads other rows, and would count each of them once whatever "

@@ -121,7 +121,7 @@ class _SubjectSummary:
             duplicate = find_duplicate(subjects, Labels(rows.occasion, occasions))
         if duplicate is not None:
             duplicate = replace(duplicate, row=place_of(duplicate.row, rows.position))
-        elif rows.weights is not None and WeightKind.of(titles, subsamples) is WeightKind.SUBJECTS:
+        elif rows.weights is not None and WeightKind.of(titles, subsamples).counts_subjects:
             _require_one_weight_each(subjects, rows.weights, titles)
             count = float(rows.weights[representatives(subjects.codes, len(subjects.levels))].sum())
         return cls(count, duplicate, _doubtful_labels(rows) if named else [])

@@ -30,12 +30,6 @@ def empty_frame(data: Any, subset: Any, options: Mapping[str, Any]) -> pd.DataFr
         raise ValueError(
             "subset= cannot be used with a Dask DataFrame. Select the rows first: data[condition]."
         )
-    for option in ("sampling_weights", "strata", "dropout"):
-        if options.get(option) is not None:
-            raise ValueError(
-                f"{option}= is not available for a Dask DataFrame. Fit data.compute(), after "
-                "selecting the columns that the model needs."
-            )
     for option in _BY_NAME:
         value = options.get(option)
         several = option == "populations" and isinstance(value, list | tuple)

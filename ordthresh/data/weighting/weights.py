@@ -25,6 +25,26 @@ class WeightKind(Enum):
         """The kind of `freq_weights`."""
         return cls.SUBJECTS if "groups" in roles and not subsamples else cls.RATINGS
 
+    @property
+    def counts_ratings(self) -> bool:
+        """Whether a weight is so many identical ratings, within any subject."""
+        return self is WeightKind.RATINGS
+
+    @property
+    def counts_subjects(self) -> bool:
+        """Whether a weight is nothing but the copies of its subject, and so alike in its rows."""
+        return self is WeightKind.SUBJECTS
+
+    @property
+    def has_copies(self) -> bool:
+        """Whether a weighted unit stands for identical ones that were observed."""
+        return self is not WeightKind.SAMPLING
+
+    @property
+    def grows_over_visits(self) -> bool:
+        """Whether it is the subject's copies at its first visit, and more at later ones."""
+        return self is WeightKind.DROPOUT
+
 
 @dataclass(frozen=True)
 class Survey:

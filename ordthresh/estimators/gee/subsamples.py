@@ -27,7 +27,7 @@ _LARGE_SUBJECT = 16  # mean ratings, from which cells save more time than it tak
 
 def cells_of(design: Design) -> tuple[Design, FloatArray | None]:
     """A row for each cell, and the cells' counts by category; without cells, the design."""
-    if design.weight_kind is WeightKind.DROPOUT:
+    if design.weight_kind.grows_over_visits:
         shape, within = (len(design), design.cutpoints.n_categories), design.weights_within_subjects
         return design, cross_tabulate(np.arange(len(design)), design.y, shape, within)
     if design.has_subsamples:

@@ -8,7 +8,6 @@ import numpy as np
 
 from ordthresh._typing import BoolArray, FloatArray, IntArray
 from ordthresh.data.design import Design
-from ordthresh.data.weighting.weights import WeightKind
 from ordthresh.estimators.estimate import Divergence
 from ordthresh.numerics.linalg import Information
 from ordthresh.spec.covariates import Index
@@ -56,13 +55,14 @@ class Clusters:
     @classmethod
     def of_subjects(cls, design: Design) -> Clusters:
         assert design.subject is not None
-        inside = design.counts_within_subjects is not None or _is_survey(design)
+        inside = design.counts_within_subjects is not None or not design.weight_kind.has_copies
         return cls(design.subject, design.n_subjects, None if inside else design.subject_weights)
 
     @classmethod
     def of_rows(cls, design: Design) -> Clusters:
         frequencies = np.ones(len(design)) if design.weights is None else design.weights
-        return cls(np.arange(len(design)), len(design), None if _is_survey(design) else frequencies)
+        copies = frequencies if design.weight_kind.has_copies else None
+        return cls(np.arange(len(design)), len(design), copies)
 
     @property
     def total(self) -> float:
@@ -86,17 +86,13 @@ class Clusters:
             return None
         if self.frequencies is None:
             return design.weights[rows]
-        if design.weight_kind is not WeightKind.DROPOUT:
+        if not design.weight_kind.grows_over_visits:
             return None
         return design.weights[rows] / self.frequencies[self.codes[rows]]
 
     def within(self, design: Design, rows: IntArray) -> Design:
         """Some rows, with the weights that they have inside their clusters."""
         return replace(design.take(rows), weights=self.weights_within(design, rows))
-
-
-def _is_survey(design: Design) -> bool:
-    return design.weight_kind is WeightKind.SAMPLING
 
 
 @dataclass(frozen=True)

@@ -316,7 +316,7 @@ CR0 = _Sandwich("CR0", "sandwich over {}")
 CR3 = _Jackknife("CR3", "jackknife sandwich over {}")
 POOLED = _Pooled("pooled", "one variance between {} for all small levels")
 SURVEY = _OfSurvey("survey", "linearised over the sampling units")
-KINDS = {
+KINDS: dict[str, CovarianceKind] = {
     kind.name: kind
     for kind in (
         *(MODEL_BASED, CR0, CR3, POOLED),

@@ -47,7 +47,7 @@ def _suitable_test(fit: Fit) -> TestStatistic:
     cell, first = _patterns(design)
     sparse = len(first) * _RATINGS_A_PATTERN > design.nobs
     efficient = fit.estimate.llf is not None and not dependence.is_repeated(fit)
-    efficient &= fit.tally.weighting is None
+    efficient &= fit.weighting.has_likelihood
     if not sparse and efficient and (test := _pearson(fit, design, cell, first)) is not None:
         return test
     directions = fit.spec.size + len(first) * (design.cutpoints.n_categories - 1)
@@ -141,7 +141,7 @@ def _score(fit: Fit, design: Design, group: IntArray, name: str) -> TestStatisti
         note = "There are too few subjects for this test." if found.rank else _SATURATED
         return TestStatistic(name, _NULL, np.nan if found.rank else 0.0, 0, np.nan, None, note)
     cause = "repeated ratings" if dependence.is_repeated(fit) else "small counts"
-    cause = fit.tally.weighting or cause
+    cause = cause if fit.weighting.has_likelihood else fit.weighting.name
     note = f"There are {found.rank} constraints; the statistic and df are corrected for {cause}."
     test = found.as_test(name, _NULL, note)
     return _noted(test, score.power_caution(fit, design) * (test.pvalue > score.CONVINCING))

@@ -152,7 +152,7 @@ def _identical_subjects(refitter: Refitter) -> tuple[IntArray, IntArray]:
     design, clusters = refitter.design, refitter.clusters
     same_as = np.arange(clusters.count)
     # The model of staying may tell apart subjects who are identical in the design.
-    if design.pattern is not None and refitter.settings.staying is None:
+    if design.pattern is not None and not refitter.weighting.is_estimated:
         parts = (design.pattern, design.y, design.occasion, design.population, design.weights)
         rows = np.column_stack([part for part in parts if part is not None])
         for members, index in rows_by_cluster(clusters.codes, clusters.count, len(design)):

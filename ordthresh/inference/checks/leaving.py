@@ -34,7 +34,7 @@ def leaving_note(fit: Fit) -> str:
 def _may_be_biased(fit: Fit) -> bool:
     """Random effects, dropout weights and a model given `previous` all allow for the leaving."""
     schema, tally = fit.schema, fit.tally
-    if tally.subjects is None or schema.occasions is None or tally.weighting is not None:
+    if tally.subjects is None or schema.occasions is None or not fit.weighting.has_likelihood:
         return False
     complete = tally.ratings == tally.subjects * len(schema.occasions) and not schema.subsamples
     given_previous = schema.chain is not None or PREVIOUS in schema.encoder.variables

@@ -18,7 +18,6 @@ from ordthresh._typing import FloatArray, IntArray
 from ordthresh.data.design import Design
 from ordthresh.data.ratings import Ratings
 from ordthresh.data.reading.columns import text
-from ordthresh.data.weighting.weights import WeightKind
 from ordthresh.inference.checks import residuals
 from ordthresh.inference.findings import finding
 from ordthresh.inference.fit import Fit
@@ -45,7 +44,7 @@ def _outliers(fit: Fit, design: Design) -> tuple[IntArray, FloatArray]:
         counts = found.probabilities * (1.0 if block.weights is None else block.weights[:, None])
         rare.append([tails[tails < _LEVEL], counts[tails < _LEVEL]])
     chances, (tails, counts) = np.concatenate(observed), np.concatenate(rare, axis=1)
-    if design.weights is not None and design.weight_kind is WeightKind.SAMPLING:
+    if design.weights is not None and not design.weight_kind.has_copies:
         counts = counts / design.weights.min()
     order = np.argsort(tails)
     common = tails[order][np.cumsum(counts[order]) >= _LEVEL]

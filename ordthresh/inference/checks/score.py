@@ -20,8 +20,11 @@ K is given in parts, as the sum of sign * W W' where W has a row for each subjec
 frequency f counts as f subjects. There are two ways to the same sums: through K itself, which suits
 few subjects, and through W'W, which takes any number of them batch by batch.
 
-Sampling weights and dropout weights make the subjects' scores dependent. Their test is that of
-`rao_scott`.
+Sampling weights and dropout weights make the subjects' scores dependent. Let u be the total of the
+standardised efficient scores, and V its covariance under the design, on D degrees of freedom. By
+the second-order correction of Rao and Scott (1984), in the F form of Thomas and Rao (1987),
+
+    F = u'u / tr(V),   on   df = tr(V)^2 / tr(V^2)   and   df D   degrees of freedom.
 """
 
 from __future__ import annotations
@@ -37,8 +40,8 @@ import numpy as np
 from ordthresh import _limits as limits
 from ordthresh._typing import BoolArray, FloatArray, IntArray
 from ordthresh.data.design import Design
+from ordthresh.estimators.weighting import Total
 from ordthresh.inference import dependence
-from ordthresh.inference.checks.rao_scott import TotalScore
 from ordthresh.inference.fit import Fit
 from ordthresh.inference.means.nesting import joint_codes, term_variables
 from ordthresh.inference.prediction.probabilities import ByLinearPredictor
@@ -53,6 +56,7 @@ from ordthresh.spec.tails import category_differences
 MOST_DIRECTIONS = 5_000  # parameters of the wider model, whose information is held as a square
 CONVINCING = 0.05  # a smaller p-value needs no caution about power
 _IMPOSSIBLE = 1e-12  # a category with less probability has no score
+_NO_VARIANCE = 1e-10
 _LONG = 25.0  # five standard deviations, squared
 _MANY_EFFECTS = 100  # fewer do not repay the overhead of sparse matrices
 _FEW_SUBJECTS = 30  # with fewer, even a gross lack of fit is often missed
@@ -176,10 +180,10 @@ def score_tests(
     weights = clusters.weights_within(design)
     own = Whitening.of(information, np.arange(fit.spec.size))
     tests = [_Efficient(information, own, wider.positions(chosen)) for chosen in hypotheses]
-    if fit.tally.weighting is not None:
+    if not fit.weighting.has_likelihood:
         batch = rows_per_block(wider.size)
         batches = wider.subject_scores(clusters.codes, clusters.count, weights, batch)
-        total = TotalScore.of(design, fit.settings, wider.size, batches)
+        total = fit.weighting.total(design, wider.size, batches)
         return [test.by_rao_scott(total) for test in tests]
     # K has a row for each subject, and W'W one for each direction: the smaller is the cheaper.
     streams = {
@@ -272,14 +276,17 @@ class _Efficient:
     def parts(self, scores: FloatArray) -> Parts:
         return [(sign, step(scores)) for sign, step in zip(self.signs, self._steps, strict=True)]
 
-    def by_rao_scott(self, total: TotalScore) -> Score:
+    def by_rao_scott(self, total: Total) -> Score:
         standardise = np.hstack(
-            [as_dense(part) for _, part in self.parts(np.eye(len(total.total)))]
+            [as_dense(part) for _, part in self.parts(np.eye(len(total.value)))]
         )
-        statistic, df, df_denom = total.corrected(standardise, np.repeat(self.signs, self.ranks))
-        if not (self.rank and df):
+        signs = np.repeat(self.signs, self.ranks)
+        spread = standardise.T @ total.covariance @ standardise * signs
+        if not self.rank or not (trace := float(np.trace(spread))) > _NO_VARIANCE:
             return Score(np.nan, 0.0, self.rank)
-        return Score(statistic, df, self.rank, df_denom)
+        df = max(trace**2 / float((spread * spread.T).sum()), 1.0)
+        statistic = max(float((total.value @ standardise) ** 2 @ signs), 0.0) / trace
+        return Score(statistic, df, self.rank, df * total.df)
 
 
 def _unrelated_columns(information: FloatArray, positions: IntArray) -> BoolArray:

@@ -82,7 +82,9 @@ def _maximum(fit: Fit, *, counts: FloatArray) -> float:
         assert fit.estimate.llf is not None
         return fit.estimate.llf
     # Results that an earlier release saved without their data may lack the counts.
-    counted = fit.tally.weighting or np.isclose(counts.sum(), fit.tally.ratings, 1e-9, 0)
+    counted = (
+        np.isclose(counts.sum(), fit.tally.ratings, 1e-9, 0) or not fit.weighting.has_likelihood
+    )
     if spec.random or "offset" in fit.schema.roles or not counted:
         design = _without_effects(fit.ratings("The null model of this fit").design)
     elif spec.cutpoints.structure == "flexible":

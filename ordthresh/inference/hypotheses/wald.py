@@ -33,7 +33,7 @@ def joint_test(
         independent = len(values)
         values, gradients = _finite_combinations(fit, values, gradients)
         remedy = "compare_lr_test" if fit.spec.random else "bias_reduction=True"
-        remedy = "a model with those levels merged" if fit.tally.weighting else remedy
+        remedy = remedy if fit.weighting.has_likelihood else "a model with those levels merged"
         note = (
             f"{note} {independent - len(values)} of {independent} constraints involve estimates "
             "that diverge, and were left out, so the test understates the evidence. Use "

@@ -15,14 +15,12 @@ from ordthresh._messages import listing, show, warn
 from ordthresh._progress import progress
 from ordthresh._typing import FloatArray
 from ordthresh.data.design import Design
-from ordthresh.data.weighting.weights import Survey
 from ordthresh.estimators.estimate import Estimate
 from ordthresh.inference.fit import Fit
 from ordthresh.inference.mixed.predictor import PopulationPredictor
 from ordthresh.inference.resampling.refits import Refitter, aligned
 from ordthresh.inference.resampling.replicates import read_executor, replicate
 
-_MOST_SINGLE_DRAWS = 1_000_000  # a larger weighted sample is drawn as one multinomial
 _DOUBTFUL = 0.02  # if a larger share of the resamples has no finite value, the rest are biased
 
 
@@ -48,9 +46,8 @@ class _Job:
         refitter = self.refitter
         if self.simulator is not None:
             return refitter.refit(self.simulator(rng))
-        if (survey := refitter.settings.survey) is not None:
-            return refitter.refit(refitter.design_with(_drawn_within_strata(survey, rng)))
-        return refitter.refit(refitter.design_with(_drawn(refitter.frequencies, rng)))
+        times = refitter.weighting.drawn(refitter.clusters, rng)
+        return refitter.refit(refitter.design_with(times))
 
 
 def resample(fit: Fit, count: Any, rng: Any, executor: Any, shown: bool | None) -> Resamples:
@@ -74,34 +71,8 @@ def resample(fit: Fit, count: Any, rng: Any, executor: Any, shown: bool | None) 
             task.remark = f"{failed:,} failed"
     unit = "effects and ratings, simulated from the fit" if is_parametric else f"{refitter.unit}s"
     unit += " within strata" * ("strata" in fit.schema.roles)
-    unit += ", each with its own dropout weights" * (fit.settings.staying is not None)
+    unit += f", each with its own {fit.weighting.name}" * fit.weighting.is_estimated
     return Resamples(fit, params, failed, unit, _notes(fit, params, failed))
-
-
-def _drawn(frequencies: FloatArray, rng: np.random.Generator) -> FloatArray:
-    """How many times each cluster is drawn into one resample."""
-    size = round(frequencies.sum())
-    if size > max(_MOST_SINGLE_DRAWS, len(frequencies)):
-        return rng.multinomial(size, frequencies / frequencies.sum())
-    ends = np.cumsum(frequencies)
-    drawn = np.searchsorted(ends, rng.random(size) * ends[-1], side="right")
-    return np.bincount(drawn, minlength=len(frequencies))
-
-
-def _drawn_within_strata(survey: Survey, rng: np.random.Generator) -> FloatArray:
-    """The factor of each sampling unit's weights, in the bootstrap of Rao and Wu (1988).
-
-    Of a survey stratum's n units, n - 1 are drawn, and each draw counts n / (n - 1) times. The
-    units that hold ratings come first in their stratum.
-    """
-    stratum, sizes = survey.stratum_of_unit, survey.n_drawn
-    starts = np.cumsum(sizes) - sizes
-    drawn = np.repeat(starts, sizes - 1) + rng.integers(np.repeat(sizes, sizes - 1))
-    order = np.argsort(stratum, kind="stable")
-    place = np.empty(len(stratum), dtype=np.intp)
-    place[order] = np.arange(len(order)) - np.searchsorted(stratum[order], stratum[order])
-    times = np.bincount(drawn, minlength=sizes.sum())[starts[stratum] + place]
-    return times * (sizes / (sizes - 1))[stratum]
 
 
 def _notes(fit: Fit, params: FloatArray, failed: int) -> list[str]:

@@ -40,12 +40,12 @@ class _ClusterRatings:
 
     def pair_sums(self, kind: WeightKind, frequencies: FloatArray, count: int) -> FloatArray:
         """Terms by occasions by occasions: the weighted products of two ratings of a cluster."""
-        if kind is WeightKind.DROPOUT:
+        if kind.grows_over_visits:
             return self._pairs_of_visits(frequencies, count)
         terms, weights = self.terms.reshape(-1, _TERMS + 1), self.weights
         # A rating is no partner of its own, but its identical copies are.
         own = weights * frequencies[:, None]
-        if kind is WeightKind.SAMPLING:  # a pair has the weight of its unit once, and not twice
+        if not kind.has_copies:  # a pair has the weight of its unit once, and not twice
             frequencies = 1 / weights.mean(axis=1)
             own = weights**2 * frequencies[:, None]
         cell = np.arange(len(weights))[:, None] * count + self.occasion

@@ -8,13 +8,9 @@ import numpy as np
 
 from ordthresh._typing import FloatArray, IntArray
 from ordthresh.data.design import Design
-from ordthresh.data.weighting.dropout import STAYED, at_risk
-from ordthresh.estimators import ml
-from ordthresh.estimators.estimate import Covariance, Estimate, Settings, Staying
-from ordthresh.estimators.estimated_weights import inverse_chances
-from ordthresh.estimators.likelihood import Likelihood
+from ordthresh.estimators.estimate import Covariance, Estimate, Settings
 from ordthresh.estimators.sandwich import Clusters
-from ordthresh.estimators.separation import in_limit
+from ordthresh.estimators.weighting import Weighting
 from ordthresh.inference import dependence
 from ordthresh.inference.fit import Estimator, Fit
 from ordthresh.numerics.codes import copy_numbers
@@ -30,6 +26,7 @@ class Refitter:
     design: Design
     spec: Specification
     settings: Settings
+    weighting: Weighting
     independent_units: Clusters | None  # None with several random factors
     start: FloatArray | None
 
@@ -42,6 +39,7 @@ class Refitter:
             design,
             fit.spec,
             replace(fit.settings, cov_type="nonrobust", clusters=None, callback=None),
+            fit.weighting,
             dependence.clusters_of(fit, design) if design.levels is None else None,
             estimate.params if interior and not fit.unbounded.any() else None,
         )
@@ -60,24 +58,14 @@ class Refitter:
     @property
     def unit(self) -> str:
         """What a cluster is, in a word."""
-        if self.settings.survey is not None:
-            return "row" if self.design.subject is None else "sampling unit"
-        if self.clusters.codes is self.design.subject:
-            return "subject"
-        if self.clusters.frequencies is None:
-            return "cluster"
-        return "row" if self.design.subject is None else "subject"
+        return self.weighting.name_of(self.design, self.clusters)
 
     def design_with(self, frequencies: FloatArray) -> Design:
         """The ratings with each cluster counted so many times, less those that count 0 times."""
         design = self.design
         if design.has_subsamples and self.clusters.codes is design.subject:
             return _with_copies(design, np.round(frequencies).astype(np.intp))
-        weights = frequencies[self.clusters.codes].astype(float)
-        if self.clusters.frequencies is None and design.weights is not None:
-            weights *= design.weights
-        if self.settings.staying is not None:
-            weights *= _refitted_weights(design, self.settings.staying, frequencies)
+        weights = self.weighting.of_resample(design, self.clusters, frequencies)
         part = replace(design, weights=weights).take(np.flatnonzero(weights))
         if part.subject is None:
             return part
@@ -99,23 +87,6 @@ class Refitter:
         if found.convergence.status != "converged":
             return None
         return replace(found, covariance=Covariance(np.zeros((0, 0))))
-
-
-def _refitted_weights(design: Design, staying: Staying, frequencies: FloatArray) -> FloatArray:
-    """The dropout weights, from the model of staying with the subjects counted so many times."""
-    assert design.subject is not None
-    counts = frequencies[design.subject[at_risk(design)]].astype(float)
-    rows, log_chances = np.flatnonzero(counts), np.zeros(len(counts))
-    sample = replace(staying.design, weights=counts, limit=None).take(rows)
-    if (sample.y != STAYED).any():
-        seen = sample.counts > 0
-        seen[:, STAYED] = True  # also at a visit that nobody in the sample reaches
-        sample = sample.with_cutpoints(Cutpoints.of(seen, "flexible"))
-        spec = replace(staying.spec, cutpoints=sample.cutpoints)
-        found = ml.find_maximum(sample, spec, Settings())
-        likelihood = Likelihood(in_limit(sample, found.separated), spec)
-        log_chances[rows] = likelihood.values(found.solution.params)
-    return inverse_chances(design, log_chances)
 
 
 def _with_copies(design: Design, copies: IntArray) -> Design:
