@@ -22,6 +22,7 @@ from ordthresh import _limits as limits
 from ordthresh._typing import FloatArray
 from ordthresh.data.design import Design, cross_tabulate, rows_by_cluster
 from ordthresh.estimators import ml, sandwich
+from ordthresh.estimators.divergence import FINITE
 from ordthresh.estimators.estimate import Convergence, Estimate, Method, Settings
 from ordthresh.estimators.likelihood import Likelihood
 from ordthresh.estimators.pearson import Pearson, curvature, rows_in_cache
@@ -61,11 +62,11 @@ def fit(
         units=plain.units,
         callback=settings.callback,
     )
-    solved = ml.solved_at(solution, spec, np.ones(spec.size, dtype=bool), None)
+    solved = ml.solved_at(solution, spec, np.ones(spec.size, dtype=bool), FINITE)
     batches = partial(_batches, spec, solution.evaluated)
     covariance = sandwich.covariance(design, settings, solved, batches)
     rescued = None
-    if plain.separated is not None and plain.divergence is not None:
+    if plain.divergence.limit is not None:
         rescued = plain.divergence.unidentified
         if sandwich.kind_of(settings).is_plain_sandwich:
             # Separated subjects all agree, so a sandwich sees no variance in their effect.
@@ -87,7 +88,7 @@ def _start(
     equations: _AdjustedScore, rows: Design, plain: ml.Maximum, given: FloatArray | None
 ) -> FloatArray:
     """The user's start, or else the maximum-likelihood estimate if that is finite."""
-    if given is None and plain.divergence is None and equations(plain.solution.params, 2).feasible:
+    if given is None and not plain.divergence and equations(plain.solution.params, 2).feasible:
         return plain.solution.params
     start = plain_start(rows, equations.spec) if given is None else given
     if not equations(start, 2).feasible:

@@ -37,8 +37,11 @@ def count_crossed(design: Design, estimate: Estimate) -> IntArray:
     """The number of rows in which any category is negative, and then each inner category's."""
     spec = estimate.spec
     where = crossed(spec, design.covariates, estimate.params)
-    if estimate.divergence is not None:
-        finite = spec.support(design.covariates, estimate.limit).slots < spec.cutpoints.n_slots
+    if estimate.divergence:
+        finite = (
+            spec.support(design.covariates, estimate.divergence.limit).slots
+            < spec.cutpoints.n_slots
+        )
         where &= finite[:, 1:] & finite[:, :-1]
     where = np.column_stack([where.any(axis=1), where])
     if design.pattern is not None and where.any():

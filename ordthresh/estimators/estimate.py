@@ -6,21 +6,15 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 
 import numpy as np
-from scipy import optimize
 
 from ordthresh._typing import BoolArray, FloatArray, IntArray
 from ordthresh.data.design import Design
 from ordthresh.data.weighting.weights import Survey
+from ordthresh.estimators.divergence import FINITE, Divergence
 from ordthresh.estimators.hotelling import Hotelling
 from ordthresh.estimators.satterthwaite import Satterthwaite
-from ordthresh.numerics.linalg import product_beyond_rounding
 from ordthresh.numerics.newton import Solution, Status
-from ordthresh.spec.covariates import Covariates
 from ordthresh.spec.specification import Specification
-from ordthresh.spec.terms import finite_part
-
-_MOST_WORK = 20_000_000  # operations that may go into finding which way functions diverge
-_NEGLIGIBLE_RATE = 1e-7  # of a cut along a direction; less is rounding error
 
 
 @dataclass(frozen=True)
@@ -83,68 +77,6 @@ class Convergence:
         condition = np.inf if solution.factor is None else solution.factor.condition_number()
         gradient = float(np.abs(solution.gradient / units).max(initial=0.0))
         return cls(solution.status, solution.iterations, gradient, condition)
-
-
-@dataclass(frozen=True)
-class Divergence:
-    """Directions of the parameters in which the data fix no finite estimate.
-
-    The columns of `unidentified` span them, and the likelihood rises along `direction`. If the
-    ratings are `separated`, the fit is the exact limit along `separated`. Any combination c of
-    the first columns with ``constraints @ c > 0`` would separate them as well.
-    """
-
-    unidentified: FloatArray
-    direction: FloatArray
-    separated: FloatArray | None = None
-    constraints: FloatArray | None = None
-
-    def signs(self, gradients: FloatArray) -> FloatArray:
-        """Which way functions with these gradients (rows) diverge; 0 if the data do not say."""
-        signs = np.sign(product_beyond_rounding(gradients, self.direction))
-        if self.constraints is None:
-            return signs
-        loadings = product_beyond_rounding(
-            gradients, self.unidentified[:, : self.constraints.shape[1]]
-        )
-        return signs * self.always_rise(loadings * signs[..., None])
-
-    def always_rise(self, loadings: FloatArray) -> BoolArray:
-        """Whether these rates along the separated columns fall in no separating direction."""
-        assert self.constraints is not None
-        sizes = np.abs(loadings).max(axis=-1, keepdims=True)
-        scaled = (loadings / np.where(sizes > 0, sizes, 1.0)).round(9) + 0.0
-        distinct, which = np.unique(
-            scaled.reshape(-1, scaled.shape[-1]), axis=0, return_inverse=True
-        )
-        if len(distinct) * (1000 + len(self.constraints)) > _MOST_WORK:
-            return np.ones(scaled.shape[:-1], dtype=bool)  # `direction` alone then decides
-        # By Farkas' lemma, exactly if they are a sum of constraints.
-        constraints = self.constraints.T / np.abs(self.constraints).max(axis=1)
-        rise = np.array(
-            [
-                optimize.lsq_linear(constraints, row, (0, np.inf), "bvls").cost < 1e-12
-                for row in distinct
-            ],
-            dtype=bool,
-        )
-        return rise[which.reshape(scaled.shape[:-1])]
-
-    def unsettled(self, spec: Specification, rows: Covariates) -> BoolArray:
-        """The rows that one separating direction would send up and another down."""
-        if self.constraints is None or self.constraints.shape[1] < 2:
-            return np.zeros(len(rows), dtype=bool)
-        basis = self.unidentified.T[: self.constraints.shape[1]]
-        rates = finite_part(np.stack([spec.drift(rows, column) for column in basis], axis=-1))
-        rates = spec.family.deciding_rates(
-            spec.support(rows), spec.drift(rows, self.direction), rates
-        )
-        rates[np.abs(rates) < _NEGLIGIBLE_RATE] = 0.0
-        return ~self.always_rise(rates).all(axis=1)
-
-    def touches(self, gradients: FloatArray) -> BoolArray:
-        """Whether functions with these gradients (last axis) depend on those directions."""
-        return (np.abs(product_beyond_rounding(gradients, self.unidentified)) > 1e-300).any(axis=-1)
 
 
 @dataclass(frozen=True)
@@ -244,7 +176,7 @@ class Estimate:
     covariance: Covariance
     convergence: Convergence
     llf: float | None = None
-    divergence: Divergence | None = None
+    divergence: Divergence = FINITE
     _: KW_ONLY
     method: Method
     constrained: bool = False  # whether a category's probability is held at zero somewhere
@@ -253,8 +185,3 @@ class Estimate:
     association: Association | None = None
     proportions: FittedProportions | None = None
     crossed: IntArray | None = None  # `count_crossed`, from a fit that does not hold its rows
-
-    @property
-    def limit(self) -> FloatArray | None:
-        """The direction along which the fit is a limit, if the ratings are separated."""
-        return None if self.divergence is None else self.divergence.separated

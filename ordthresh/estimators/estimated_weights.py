@@ -66,7 +66,9 @@ def _stacked(
 ) -> Iterator[sandwich.Batch]:
     changes = _changes_of_staying(design, staying, clusters, jackknife)  # e
     slopes = _summed_over_earlier_visits(design, _likelihood(staying).scores(staying.params))  # a
-    scores = Likelihood(in_limit(design, solved.limit), solved.spec).scores(solved.params)
+    scores = Likelihood(in_limit(design, solved.divergence.limit), solved.spec).scores(
+        solved.params
+    )
     assert design.weights is not None
     added = -changes @ ((slopes.T * design.weights) @ scores)
     if jackknife:

@@ -25,11 +25,11 @@ from ordthresh._typing import BoolArray, FloatArray
 from ordthresh.data.design import Design, DesignSource
 from ordthresh.estimators import sandwich
 from ordthresh.estimators.crossing import crossing_widths, with_barrier, with_crossings
+from ordthresh.estimators.divergence import FINITE, Divergence
 from ordthresh.estimators.estimate import (
     MAXIMUM_LIKELIHOOD,
     Convergence,
     Covariance,
-    Divergence,
     Estimate,
     Settings,
 )
@@ -73,14 +73,9 @@ class Maximum:
     solution: Solution
     free: BoolArray
     units: FloatArray
-    divergence: Divergence | None = None
+    divergence: Divergence = FINITE
     held_shapes: BoolArray | None = None
     widths: FloatArray | None = None
-
-    @property
-    def separated(self) -> FloatArray | None:
-        """The direction in which the ratings are separated, if there is one."""
-        return None if self.divergence is None else self.divergence.separated
 
 
 def fit(
@@ -92,13 +87,13 @@ def fit(
     if model_based and spec.family.expected_terms(spec.link):
         solved = _with_expected_information(source, found, solved)
     batches = allowing_for_weights(partial(_batches, solved, settings), settings, solved)
-    limit = in_limit(source, found.separated)
+    limit = in_limit(source, found.divergence.limit)
     estimate = estimate_at(found, spec, sandwich.covariance(limit, settings, solved, batches))
     return with_crossings(source, estimate) if spec.n_nominal else estimate
 
 
 def solved_at(
-    solution: Solution, spec: Specification, free: BoolArray, divergence: Divergence | None
+    solution: Solution, spec: Specification, free: BoolArray, divergence: Divergence
 ) -> sandwich.Solved:
     """What a covariance needs of a solution in which only the `free` parameters varied."""
     bread = inverse_information(solution, free)
@@ -109,7 +104,7 @@ def _with_expected_information(
     source: DesignSource, found: Maximum, solved: sandwich.Solved
 ) -> sandwich.Solved:
     """The same with the expected information in place of the observed, if that has an inverse."""
-    information = expected_information(source, solved.spec, solved.params, found.separated)
+    information = expected_information(source, solved.spec, solved.params, found.divergence.limit)
     factor = factorise(information, found.free)
     if factor is None:
         return solved
@@ -177,9 +172,9 @@ def find_maximum(
         start, guess = search.from_sample(plain_start(rows, spec))
     found = search.run(start, guess)
     widths = np.zeros((0, spec.size))
-    while spec.n_nominal and (found.separated is not None or len(widths)):
+    while spec.n_nominal and (found.divergence.limit is not None or len(widths)):
         points = [found.solution.params] if len(widths) else []
-        points += [] if found.separated is None else [found.separated]
+        points += [] if found.divergence.limit is None else [found.divergence.limit]
         crossing = [crossing_widths(rows, spec, params) for params in points]
         constrained = np.unique(np.concatenate([widths, *crossing]), axis=0)
         if len(constrained) == len(widths):
@@ -274,7 +269,7 @@ class Search:
             start = self._start_in_limit(rows, solution.params, separation.unidentified, ~free)
             solution, held = self.maximise(rows, start, free)
             iterations += solution.iterations
-        divergence = None
+        divergence = FINITE
         if separation is not None:
             direction, constraints = separation.direction, separation.constraints
             divergence = Divergence(separation.unidentified, direction, direction, constraints)

@@ -15,7 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from ordthresh._typing import BoolArray, FloatArray
-from ordthresh.estimators.estimate import Divergence
+from ordthresh.estimators.divergence import Divergence
 from ordthresh.estimators.separation import parameters_to_fix
 from ordthresh.numerics.linalg import Information, dense, diagonal_of, factorise
 from ordthresh.numerics.newton import Solution
@@ -45,10 +45,10 @@ def fix_unidentified(
     maximise: Maximiser,
     solution: Solution,
     free: BoolArray,
-    divergence: Divergence | None,
+    divergence: Divergence,
     units: FloatArray,
     maxiter: int,
-) -> tuple[Solution, BoolArray, Divergence | None]:
+) -> tuple[Solution, BoolArray, Divergence]:
     """The new solution, the parameters that are still free, and the extended `divergence`."""
     found: list[FloatArray] = []
     direction, free_before = np.zeros(len(free)), free
@@ -142,10 +142,10 @@ def _dependent(
 
 
 def _extended(
-    divergence: Divergence | None, unidentified: FloatArray, direction: FloatArray
+    divergence: Divergence, unidentified: FloatArray, direction: FloatArray
 ) -> Divergence:
     """`divergence` with more unidentified directions. Its own direction takes precedence."""
-    if divergence is None:
+    if not divergence:
         return Divergence(unidentified, direction)
     return replace(
         divergence,

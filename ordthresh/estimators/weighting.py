@@ -158,7 +158,7 @@ class DropoutWeighting(Weighting):
             sample = sample.with_cutpoints(Cutpoints.of(seen, "flexible"))
             spec = replace(self.staying.spec, cutpoints=sample.cutpoints)
             found = ml.find_maximum(sample, spec, Settings())
-            likelihood = Likelihood(in_limit(sample, found.separated), spec)
+            likelihood = Likelihood(in_limit(sample, found.divergence.limit), spec)
             log_chances[rows] = likelihood.values(found.solution.params)
         return super().of_resample(design, units, times) * inverse_chances(design, log_chances)
 

@@ -15,7 +15,8 @@ from ordthresh.data.dataset import Tally
 from ordthresh.data.design import Design
 from ordthresh.data.ratings import Ratings
 from ordthresh.data.schema import Schema
-from ordthresh.estimators.estimate import Covariance, Divergence, Estimate, Settings
+from ordthresh.estimators.divergence import Divergence
+from ordthresh.estimators.estimate import Covariance, Estimate, Settings
 from ordthresh.estimators.sandwich import CovarianceKind, kind_of
 from ordthresh.estimators.weighting import Weighting, weighting_of
 from ordthresh.inference.parameters import LabelledParameters
@@ -53,7 +54,7 @@ class Fit(LabelledParameters):
         return self.estimate.params
 
     @property
-    def divergence(self) -> Divergence | None:
+    def divergence(self) -> Divergence:
         return self.estimate.divergence
 
     @property
@@ -91,7 +92,7 @@ class Fit(LabelledParameters):
 
     @cached_property
     def diverging(self) -> BoolArray:
-        if self.estimate.divergence is None:
+        if not self.estimate.divergence:
             return np.zeros(self.spec.size, dtype=bool)
         return self.affected(self.estimate.divergence.unidentified)
 

@@ -12,14 +12,12 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from ordthresh._messages import NotApplicable
 from ordthresh._typing import BoolArray, FloatArray
 from ordthresh.data.ratings import Ratings
 from ordthresh.data.reading.columns import Column
 from ordthresh.data.schema import Encoded, Schema
-from ordthresh.estimators.estimate import Divergence
+from ordthresh.estimators.divergence import FINITE, Divergence
 from ordthresh.numerics.linalg import product_beyond_rounding
 from ordthresh.spec.predictor import Predictor
 from ordthresh.spec.specification import Specification
@@ -41,9 +39,9 @@ class LabelledParameters(ABC):
         """The working parameters."""
 
     @property
-    def divergence(self) -> Divergence | None:
+    def divergence(self) -> Divergence:
         """The directions in which the parameters are infinite or undetermined."""
-        return None
+        return FINITE
 
     def ratings(self, purpose: str) -> Ratings:
         if self.data is None:
@@ -60,8 +58,7 @@ class LabelledParameters(ABC):
 
     @cached_property
     def predictor(self) -> Predictor:
-        limit = None if self.divergence is None else self.divergence.separated
-        return Predictor(self.spec, self.working, limit)
+        return Predictor(self.spec, self.working, self.divergence.limit)
 
     def whose(self, which: str) -> str:
         """With random effects, the words that say which subjects a prediction describes."""
@@ -88,23 +85,14 @@ class LabelledParameters(ABC):
 
     def diverges(self, gradients: FloatArray) -> BoolArray:
         """Whether the functions with these gradients have no finite estimate."""
-        if self.divergence is None:
-            return np.zeros(gradients.shape[:-1], dtype=bool)
         return self.divergence.touches(gradients)
 
     def limit_of(self, values: FloatArray, gradients: FloatArray) -> FloatArray:
-        """The values, made infinite where they diverge and NaN where they are undetermined."""
-        if self.divergence is None:
-            return values
-        signs = self.divergence.signs(gradients)
-        limit = np.where(signs != 0, np.copysign(np.inf, signs), np.nan)
-        return np.where(self.diverges(gradients), limit, values)
+        return self.divergence.limit_of(values, gradients)
 
     def encode(self, table: Mapping[str, Column], n_rows: int) -> Encoded:
         """New rows. Those whose prediction separation leaves undetermined are not estimable."""
         rows = self.schema.encode(table, n_rows)
-        if self.divergence is None:
-            return rows
         return replace(rows, unsettled=self.divergence.unsettled(self.spec, rows.working))
 
     def affected(self, directions: FloatArray) -> BoolArray:

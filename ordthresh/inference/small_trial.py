@@ -138,7 +138,7 @@ def warn_of_wald(reason: NoEstimate) -> None:
 def may_apply(fit: Fit) -> bool:
     """Whether the method answers for some contrast or term of this fit, as far as can be told."""
     too_many = fit.spec.size >= (fit.tally.subjects or np.inf)  # for a sandwich to test them all
-    return is_small(fit) or (is_eligible(fit) and (too_many or fit.divergence is not None))
+    return is_small(fit) or (is_eligible(fit) and (too_many or bool(fit.divergence)))
 
 
 def _analyse_if_it_may_apply(fit: Fit) -> None:

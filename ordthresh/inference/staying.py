@@ -63,7 +63,7 @@ def fit_staying(request: Request) -> tuple[Dataset, Fit]:
 
 def staying_of(fit: Fit) -> Staying:
     estimate = fit.estimate
-    design = in_limit(fit.ratings("Weighting for dropout").design, estimate.limit)
+    design = in_limit(fit.ratings("Weighting for dropout").design, estimate.divergence.limit)
     return Staying(design, fit.spec, estimate.params, estimate.covariance.matrix)
 
 

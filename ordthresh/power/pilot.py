@@ -302,7 +302,7 @@ def _predictor(fit: Fit) -> Predictor:
     if not isinstance(fit, MixedFit) or not fit.is_adjusted:
         return fit.predictor
     params = restricted_params(fit.ratings("A pilot").design, fit.estimate)
-    return PopulationPredictor(fit.spec, params, fit.estimate.limit)
+    return PopulationPredictor(fit.spec, params, fit.divergence.limit)
 
 
 def _correlation(fit: Fit, fitted: simulation.SimulatedRows) -> FloatArray | None:

@@ -12,7 +12,6 @@ from ordthresh._messages import Note, listing, show
 from ordthresh._typing import FloatArray
 from ordthresh.data.formulas.formula import Piece
 from ordthresh.inference.fit import Fit
-from ordthresh.numerics.linalg import product_beyond_rounding
 
 _OUTSIDE = 3.0  # standard deviations from its mean, beyond which a covariate's zero is not seen
 _DOUBTFUL_UNIT = 0.25  # standard error of the unit's logarithm; it turns a z of 4 into 2.8
@@ -29,17 +28,13 @@ def better_references(fit: Fit) -> Iterator[str]:
     pieces = encoder.codings["x"].pieces
     for piece in pieces:
         effects = _level_effects(fit, piece)
-        if effects is None or fit.estimate.divergence is None:
+        if effects is None or not fit.divergence:
             continue
-        rates = product_beyond_rounding(
-            fit.to_working(effects), fit.estimate.divergence.unidentified
-        )
-        rates = (rates / np.maximum(np.abs(rates).max(axis=0), 1e-300)).round(6) + 0.0
-        # Levels that diverge at the same rates stay a finite distance apart.
-        kind = np.unique(rates, axis=0, return_inverse=True)[1].ravel()
+        gradients = fit.to_working(effects)
+        kind, is_finite = fit.divergence.classes(gradients), ~fit.diverges(gradients)
         company = np.bincount(kind)[kind]
         best = int(company.argmax())
-        if company[best] < 2 or company[best] <= company[~rates.any(axis=1)].max(initial=0):
+        if company[best] < 2 or company[best] <= company[is_finite].max(initial=0):
             continue
         (factor,) = piece.factors
         level = (encoder.sketches[factor].levels or ())[best]

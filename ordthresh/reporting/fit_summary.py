@@ -129,7 +129,7 @@ def facts(fit: Fit) -> list[tuple[str, str]]:
         found.append(("Log-likelihood", f"{estimate.llf:.4f}"))
         found.append(("AIC", f"{2 * (fit.spec.size - estimate.llf):.2f}"))
     if state.iterations is not None:
-        verdict = "yes" if estimate.divergence is None else "to a limit"
+        verdict = "to a limit" if estimate.divergence else "yes"
         verdict = verdict if state.status == "converged" else "NO"
         found.append(("Converged", f"{verdict}, {state.iterations} iterations"))
         found.append(("Largest gradient", f"{state.gradient:.1e}"))

@@ -74,7 +74,7 @@ def _convergence(fit: Fit) -> Iterator[Note]:
 
 
 def _divergence(fit: Fit) -> Iterator[Note]:
-    divergence = fit.estimate.divergence
+    divergence = fit.divergence
     if (rescued := fit.estimate.rescued) is not None:
         robust = fit.cov_kind.is_plain_sandwich
         yield Note(
@@ -83,13 +83,13 @@ def _divergence(fit: Fit) -> Iterator[Note]:
             + robust
             * " The model-based variance is added to their sandwich, which sees none."
         )
-    if divergence is None:
+    if not divergence:
         return
     rest = "The other estimates are those of the limit, and can be used."
     rest = (
         "" if fit.diverging.all() or fit.estimate.convergence.status != "converged" else f" {rest}"
     )
-    if divergence.separated is not None:
+    if divergence.limit is not None:
         remedy = " method='ml' with bias_reduction=True gives finite estimates."
         if fit.spec.random or not fit.weighting.has_likelihood:
             remedy = " Merge levels, or drop the term."

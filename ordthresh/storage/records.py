@@ -41,6 +41,7 @@ from ordthresh.data.weighting.weights import DropoutTally, Survey, SurveyTally, 
 from ordthresh.distributions._families import FAMILIES, CurveFamily
 from ordthresh.distributions._laws import FourMoments
 from ordthresh.estimators import estimate, methods
+from ordthresh.estimators.divergence import FINITE, Divergence
 from ordthresh.estimators.hotelling import Hotelling, Shares
 from ordthresh.estimators.mixed import estimator as mixed
 from ordthresh.estimators.mixed.accuracy import Accuracy
@@ -79,6 +80,11 @@ def _estimator_fields(function: Any) -> Fields | None:
 def _without_matrices(matrix: Any = None, unit_matrix: Any = None) -> Fields:
     """Only the comparisons of release 0.2.0 used them."""
     return {}
+
+
+def _with_divergence(divergence: Divergence | None = None) -> Fields:
+    """A finite estimate had None."""
+    return {"divergence": divergence or FINITE}
 
 
 def _with_formulas(encoder: Encoder, factors: Sequence[RandomFactor] = ()) -> Fields:
@@ -154,10 +160,10 @@ RECORDS = [
     Record("estimator", FunctionType, lambda name: _ESTIMATORS[name], _estimator_fields),
     Record("settings", estimate.Settings),
     Record("staying", estimate.Staying),
-    Record("estimate", estimate.Estimate),
+    Record("estimate", estimate.Estimate, upgrades={2: _with_divergence}),
     Record("method", estimate.Method),
     Record("convergence", estimate.Convergence),
-    Record("divergence", estimate.Divergence),
+    Record("divergence", Divergence, renamed={"limit": "separated"}),
     Record("covariance", estimate.Covariance),
     Record("hotelling", Hotelling),
     Record("shares", Shares),
@@ -179,7 +185,7 @@ RECORDS = [
     # Fits with random effects
     Record("mixed fit", MixedFit, renamed=FOUND),
     Record("mixed settings", mixed.MixedSettings),
-    Record("mixed estimate", mixed.MixedEstimate),
+    Record("mixed estimate", mixed.MixedEstimate, upgrades={2: _with_divergence}),
     Record("accuracy", Accuracy),
     Record("conditionals", Conditionals),
     # Transition models

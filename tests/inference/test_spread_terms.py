@@ -12,6 +12,7 @@ from statsmodels.stats.oneway import anova_generic
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ordthresh import MixedThresholdModel, ThresholdModel
+from ordthresh.estimators.divergence import FINITE
 from ordthresh.estimators.small_trials.cell_scales import CellScales
 from ordthresh.estimators.small_trials.score_tests import FRatio
 from ordthresh.estimators.small_trials.spacing_scores import SpacingScores
@@ -208,7 +209,7 @@ def test_a_search_that_ends_where_the_likelihood_is_lost_has_diverged():
 
     ones = np.ones(2)
     ended = Solution(ones, -1.0, ones, np.eye(2), None, ones, 30, "singular")
-    assert fix_unidentified(lost, ended, ones > 0, None, ones, 100)[0].status == "divergent"
+    assert fix_unidentified(lost, ended, ones > 0, FINITE, ones, 100)[0].status == "divergent"
 
 
 @pytest.mark.parametrize("chi_square", [0.0, 3.0, 400.0])

@@ -44,7 +44,7 @@ def fit(
     association = estimate_association(design, settings.cov_struct, settings.times)
     independent = ml.find_maximum(design, spec, replace(settings, callback=None, tol=_START_TOL))
     start = independent.solution.params if start is None else start
-    equations = Equations(design, spec, independent.separated, association.log_odds)
+    equations = Equations(design, spec, independent.divergence.limit, association.log_odds)
     if independent.widths is not None or not equations.has_probabilities(start):
         raise ValueError(
             "At the start of the fit, cumulative probabilities cross or a rating has probability "

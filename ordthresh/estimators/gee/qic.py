@@ -29,11 +29,11 @@ class QIC(NamedTuple):
 def information_criteria(design: Design, estimate: Estimate) -> QIC:
     spec, params, association = estimate.spec, estimate.params, estimate.association
     assert association is not None
-    equations = Equations(design, spec, estimate.limit, association.log_odds)
+    equations = Equations(design, spec, estimate.divergence.limit, association.log_odds)
     equations.shrink(association.shrinkage)
     information = equations(params, 2).information
     # Where estimates diverge, GEE holds the same parameters fixed as maximum likelihood.
-    free = None if estimate.divergence is None else ml.find_maximum(design, spec, Settings()).free
+    free = ml.find_maximum(design, spec, Settings()).free if estimate.divergence else None
     factor = None if information is None else factorise(information, free)
     if factor is None or estimate.convergence.status != "converged":
         raise ValueError(
@@ -46,7 +46,7 @@ def information_criteria(design: Design, estimate: Estimate) -> QIC:
     )
     equations.shrink(0.0)
     omega = equations(params, 2).information
-    q = Likelihood(in_limit(design, estimate.limit), spec)(params, 1).value
+    q = Likelihood(in_limit(design, estimate.divergence.limit), spec)(params, 1).value
     assert omega is not None and q is not None
     trace = float((dense(omega) * covariance.matrix).sum())
     return QIC(-2 * q + 2 * trace, -2 * q + 2 * spec.size)

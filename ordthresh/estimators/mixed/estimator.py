@@ -108,9 +108,9 @@ def estimate(
     with progress("mixed model"):
         independent = ml.find_maximum(design, spec.without_random(), Settings())
         known, params = first_guess(search, independent, start)
-        rows, floor = in_limit(design, known.separated), independent.solution.value or 0.0
+        rows, floor = in_limit(design, known.divergence.limit), independent.solution.value or 0.0
         best = _refined(search, rows, known, params, counts, settings.checked)
-        if best.is_below(floor - _LOWER) and independent.divergence is None:
+        if best.is_below(floor - _LOWER) and not independent.divergence:
             # A lesser maximum, as heavy tails allow: a greater one lies at or near zero variance.
             params = np.pad(independent.solution.params, (0, spec.n_covariance))
             params = off_the_boundary(design, spec, params, _NEAR_ZERO)

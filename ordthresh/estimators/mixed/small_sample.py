@@ -115,7 +115,7 @@ def _at_modes(
     assert estimate.conditionals is not None
     frequencies = None if design.subject is None else design.subject_weights[design.subject]
     design = replace(design, weights=design.counts_within_subjects)
-    blocks = RatingBlocks(in_limit(design, estimate.limit), estimate.spec)
+    blocks = RatingBlocks(in_limit(design, estimate.divergence.limit), estimate.spec)
     shift = (random.z.T @ root * estimate.conditionals.modes_at(random.codes)).sum(axis=1)
     _, first, second = blocks.latent(estimate.params).shifted(shift).shift_derivatives()
     # Under a link such as Cauchy's, a far rating has negative information, which a weight cannot.

@@ -8,7 +8,7 @@ import numpy as np
 
 from ordthresh._typing import FloatArray
 from ordthresh.data.design import Design
-from ordthresh.estimators.estimate import Divergence
+from ordthresh.estimators.divergence import Divergence
 from ordthresh.estimators.mixed.noise import noise_unit
 from ordthresh.estimators.mixed.search import MixedSearch
 from ordthresh.estimators.ml import Maximum
@@ -38,7 +38,7 @@ def first_guess(
         tail = np.full((spec.n_covariance, *values.shape[1:]), fill, dtype=values.dtype)
         return np.concatenate([values, tail])
 
-    unsettled = divergence is not None and not _is_separation_alone(divergence, spec)
+    unsettled = bool(divergence) and not _is_separation_alone(divergence, spec)
     widths = None if independent.widths is None else padded(independent.widths.T).T
     if start is not None and widths is None:
         params = start
@@ -62,7 +62,7 @@ def first_guess(
             return known, off_the_boundary(design, spec, ended)
         search.settings = replace(search.settings, maxiter=0)
         return known, ended
-    if divergence is not None:
+    if divergence:
         direction, unidentified = padded(divergence.direction), padded(divergence.unidentified)
         divergence = Divergence(unidentified, direction, direction, divergence.constraints)
     free = padded(independent.free, True)
@@ -71,8 +71,8 @@ def first_guess(
 
 def _is_separation_alone(divergence: Divergence, spec: Specification) -> bool:
     return (
-        divergence.separated is not None
-        and np.array_equal(divergence.separated, divergence.direction)
+        divergence.limit is not None
+        and np.array_equal(divergence.limit, divergence.direction)
         and not divergence.unidentified[spec.scale].any()
     )
 

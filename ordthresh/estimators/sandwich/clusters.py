@@ -8,7 +8,7 @@ import numpy as np
 
 from ordthresh._typing import BoolArray, FloatArray, IntArray
 from ordthresh.data.design import Design
-from ordthresh.estimators.estimate import Divergence
+from ordthresh.estimators.divergence import FINITE, Divergence
 from ordthresh.numerics.linalg import Information
 from ordthresh.spec.covariates import Index
 from ordthresh.spec.specification import Specification
@@ -22,13 +22,8 @@ class Solved:
     params: FloatArray
     information: Information
     bread: FloatArray
-    divergence: Divergence | None = None
+    divergence: Divergence = FINITE
     mean_scale: FloatArray | None = None  # of the scale's columns, if there are any
-
-    @property
-    def limit(self) -> FloatArray | None:
-        """As `Estimate.limit`."""
-        return None if self.divergence is None else self.divergence.separated
 
 
 @dataclass(frozen=True)

@@ -93,7 +93,7 @@ class Deletion:
         self.bread, self.jackknife, self.keep_order = solved.bread, jackknife, keep_order
         gaps = threshold_gaps(solved.spec)
         usable = gaps @ solved.params > 0
-        if solved.divergence is not None:
+        if solved.divergence:
             usable &= ~solved.divergence.touches(gaps.toarray())
         self.gaps = gaps[np.flatnonzero(usable)]
         self.widths = self.gaps @ solved.params

@@ -207,9 +207,8 @@ def unpooled_where_larger(
     variance depends on which parameters were held.
     """
     for at in terms:
-        finite = np.eye(len(at))
-        if solved.divergence is not None and solved.divergence.unidentified[at].any():
-            finite = linalg.null_space(solved.divergence.unidentified[at].T, rcond=1e-8)
+        gradients = 1.0 * (at[:, None] == np.arange(len(matrix)))
+        finite = solved.divergence.finite_combinations(gradients)
         own, theirs = (finite.T @ whole[np.ix_(at, at)] @ finite for whole in (matrix, jackknife))
         if own.size and factorise(own) is not None:
             ratios, axes = linalg.eigh(theirs, own)

@@ -92,9 +92,8 @@ def _pearson(fit: Fit, design: Design, cell: IntArray, first: IntArray) -> TestS
     observed = cross_tabulate(cell, design.y, shape, design.weights)
     probability = fit.predictor.cumulative(design.rows(first)).probabilities
     expected = probability * observed.sum(axis=1, keepdims=True)
-    live, divergence = expected > 0, fit.estimate.divergence
-    lost = 0 if divergence is None else np.linalg.matrix_rank(divergence.unidentified)
-    df = int(live.sum() - len(first) - (fit.spec.size - lost))
+    live = expected > 0
+    df = int(live.sum() - len(first) - (fit.spec.size - fit.divergence.rank))
     if df <= 0:
         return TestStatistic("Pearson chi-square", _NULL, 0.0, 0, np.nan, None, _SATURATED)
     observed, expected = observed[live], expected[live]

@@ -14,7 +14,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ordthresh import _limits as limits
@@ -107,9 +106,8 @@ def _in_user_parameters(fit: Fit, deletions: Deletions, covariance: FloatArray) 
 
 def _cooks_distances(fit: Fit, changes: FloatArray, covariance: FloatArray) -> FloatArray:
     """Under separation, over the combinations of the effects that are finite."""
-    if (divergence := fit.estimate.divergence) is not None:
-        directions = divergence.unidentified / np.abs(divergence.unidentified).max(axis=0)
-        finite = linalg.null_space(directions[fit.spec.effects].T.round(10))
+    if fit.divergence:
+        finite = fit.divergence.finite_combinations(fit.unit_rows(fit.spec.effects))
         changes, covariance = changes @ finite, finite.T @ covariance @ finite
     if not len(covariance):
         raise NotApplicable(

@@ -72,7 +72,7 @@ def _by_refit(fit: Fit, design: Design, chosen: BoolArray) -> TestStatistic | No
         return _wald(fit, design, chosen) if size <= 5 * _MOST_TO_REFIT else None
     if design.levels is not None and is_integrated(fit):
         return None
-    regular = estimate.divergence is None and not estimate.constrained
+    regular = not estimate.divergence and not estimate.constrained
     trusted = fit.cov_kind.is_model_based and not dependence.is_ignored_by_estimate(fit)
     if (
         estimate.llf is None
@@ -84,7 +84,7 @@ def _by_refit(fit: Fit, design: Design, chosen: BoolArray) -> TestStatistic | No
     wide = _wider(fit, design, chosen, "nonrobust")
     if wide is None or wide.llf is None or wide.convergence.status != "converged":
         return None
-    if wide.divergence is not None and wide.divergence.separated is None:
+    if wide.divergence.has_no_limit:
         return None  # some of the new effects are not identified, and must not count in df
     return TestStatistic.chi_square(
         "likelihood ratio", "", max(2 * (wide.llf - estimate.llf), 0), df

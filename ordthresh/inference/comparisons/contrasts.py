@@ -264,7 +264,7 @@ def _in_limit(
 ) -> tuple[FloatArray, BoolArray]:
     """The contrasts' finite values, and which diverge, without a gradient for each of very many."""
     diverges = np.zeros(weights.shape[0], dtype=bool)
-    for direction in () if fit.divergence is None else fit.divergence.unidentified.T:
+    for direction in fit.divergence.unidentified.T:
         size = abs(weights) @ (np.abs(gradients) @ np.abs(direction))
         diverges |= np.abs(weights @ (gradients @ direction)) > 1e-7 * size
     return weights @ values, diverges

@@ -43,8 +43,7 @@ def require_valid(fit: Fit, within: Fit | None = None) -> None:
 def doubts_about(full: Fit, kept: Collection[str] = ()) -> list[str]:
     """Why a likelihood ratio may mislead, if the smaller model has the effects that are `kept`."""
     tested = [at for at in full.spec.effects if full.names[at] not in kept]
-    divergence = full.estimate.divergence
-    unidentified = divergence is not None and divergence.separated is None
+    unidentified = full.divergence.has_no_limit
     on_request = full.tally.subjects is None or full.schema.chain is not None
     robust = not full.cov_kind.is_model_based and on_request
     doubts = {

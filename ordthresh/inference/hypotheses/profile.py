@@ -65,10 +65,7 @@ def profile_intervals(
             "This fit holds a category's probability at zero, where the likelihood ratio is not "
             "chi-square. Merge categories, or use method='wald'."
         )
-    divergence = fit.estimate.divergence
-    if divergence is not None and (
-        divergence.separated is None or fit.diverging[fit.spec.scale].any()
-    ):
+    if fit.divergence.has_no_limit or fit.diverging[fit.spec.scale].any():
         raise NotApplicable(
             "The data do not identify some parameters, so the likelihood has no single maximum to "
             "profile. Drop the terms that the summary names, or use method='wald'."
@@ -104,14 +101,14 @@ class _Optimum:
 
     @classmethod
     def of(cls, fit: Fit, objective: Objective) -> _Optimum:
-        estimate, divergence = fit.estimate, fit.estimate.divergence
+        estimate, divergence = fit.estimate, fit.divergence
         units = typical_units(fit.ratings("A profile interval").design, fit.spec)
         params, free = estimate.params, np.ones(len(units), dtype=bool)
-        if divergence is not None:
+        if divergence:
             free = ~parameters_to_fix(divergence.unidentified, units)
-        if divergence is not None and divergence.separated is not None:
+        if divergence.limit is not None:
             for distance in 1.3 ** np.arange(100):
-                params = estimate.params + distance * divergence.separated
+                params = estimate.params + distance * divergence.limit
                 if (objective(params, 1).value or 0.0) > (estimate.llf or 0.0) - 1e-7:
                     break
         if (held := estimate.held_shapes) is not None:

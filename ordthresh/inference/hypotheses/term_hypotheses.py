@@ -30,6 +30,7 @@ from ordthresh._messages import listing
 from ordthresh._typing import BoolArray, FloatArray
 from ordthresh.data.formulas.formula import Coding
 from ordthresh.data.reading.columns import Column
+from ordthresh.estimators.divergence import FINITE
 from ordthresh.inference import variables
 from ordthresh.inference.fit import Fit
 from ordthresh.inference.means import latent_means, nesting
@@ -267,7 +268,7 @@ def _typical_axes(fit: Fit) -> tuple[dict[str, Column], FloatArray]:
     """The values that means are averaged over, and the shares of the average threshold."""
     axes = {name: variables.typical(fit, name) for name in variables.describe(fit)}
     # What a hypothesis says must not depend on which estimates happen to diverge.
-    finite = replace(fit, estimate=replace(fit.estimate, divergence=None))
+    finite = replace(fit, estimate=replace(fit.estimate, divergence=FINITE))
     shares = latent_means.threshold_shares(finite, axes)[0]
     return latent_means.with_informative_occasions(fit, axes, shares), shares
 

@@ -13,7 +13,7 @@ from scipy import linalg
 from ordthresh._typing import FloatArray
 from ordthresh.inference.fit import Fit
 from ordthresh.inference.statistic import TestStatistic
-from ordthresh.numerics.linalg import factorise, product_beyond_rounding
+from ordthresh.numerics.linalg import factorise
 
 
 class TooManyConstraints(ValueError):
@@ -31,7 +31,8 @@ def joint_test(
     values, gradients, note = independent_constraints(fit, values, gradients)
     if fit.diverges(gradients).any():
         independent = len(values)
-        values, gradients = _finite_combinations(fit, values, gradients)
+        finite = fit.divergence.finite_combinations(gradients).T
+        values, gradients = finite @ values, finite @ gradients
         remedy = "compare_lr_test" if fit.spec.random else "bias_reduction=True"
         remedy = remedy if fit.weighting.has_likelihood else "a model with those levels merged"
         note = (
@@ -93,7 +94,7 @@ def independent_constraints(
         return values, gradients, ""
     variances = fit.estimate.covariance.matrix.diagonal()
     # The variance of what diverges means nothing, and may be vast.
-    usable = (variances > 0) & (fit.divergence is None and fit.estimate.convergence.converged)
+    usable = (variances > 0) & (not fit.divergence and fit.estimate.convergence.converged)
     sizes = np.sqrt(np.where(usable, variances, 1.0))
     lengths = np.linalg.norm(gradients * sizes, axis=1)
     scaled = (gradients * sizes / lengths[:, None]).T
@@ -107,13 +108,3 @@ def independent_constraints(
         raise ValueError("The constraints contradict one another. Remove the redundant ones.")
     note = f"Only {len(kept)} of the {len(values)} constraints are independent."
     return values[kept], gradients[kept], note
-
-
-def _finite_combinations(
-    fit: Fit, values: FloatArray, gradients: FloatArray
-) -> tuple[FloatArray, FloatArray]:
-    assert fit.estimate.divergence is not None
-    loading = product_beyond_rounding(gradients, fit.estimate.divergence.unidentified)
-    loading /= np.maximum(np.abs(loading).max(axis=0), 1e-300)
-    combinations = linalg.null_space(loading.T, rcond=1e-8).T
-    return combinations @ values, combinations @ gradients

@@ -26,7 +26,6 @@ from ordthresh.inference.fit import Fit
 from ordthresh.inference.means import nesting
 from ordthresh.inference.means.grid import Cells, Grid
 from ordthresh.inference.prediction import probabilities
-from ordthresh.numerics.linalg import product_beyond_rounding
 from ordthresh.spec.covariates import Covariates
 from ordthresh.spec.terms import finite_part
 
@@ -161,22 +160,19 @@ def finite_slots(fit: Fit) -> BoolArray:
     separated. So the thresholds are put in classes that diverge together, and the class that
     bounds the most ratings is taken.
     """
-    if fit.divergence is None or not fit.divergence.unidentified.size:
+    if not fit.divergence.unidentified.size:
         return np.ones(fit.spec.cutpoints.n_slots, dtype=bool)
     return _largest_class(fit)
 
 
 @finding("finite thresholds", usual=finite_slots)
 def _largest_class(fit: Fit) -> BoolArray:
-    assert fit.divergence is not None
     spec, none = fit.spec, np.zeros((1, 0))
     # Unrelated values of the nominal covariates show whether any of their effects diverges.
     nominal = np.cos(1.0 + np.arange(spec.n_nominal))[None]
     row = Covariates(np.zeros((1, spec.n_slopes)), nominal, none, none, None, np.zeros(1, int))
     gradients = spec.location_jacobian(row, np.arange(spec.cutpoints.n_slots)[None])[0]
-    rates = product_beyond_rounding(gradients, fit.divergence.unidentified)
-    rates = (rates / np.maximum(np.abs(rates).max(axis=0), 1e-300)).round(6) + 0.0
-    kind = np.unique(rates, axis=0, return_inverse=True)[1].ravel()
+    kind = fit.divergence.classes(gradients)
     return kind == np.bincount(kind, _ratings_bounded(fit)).argmax()
 
 

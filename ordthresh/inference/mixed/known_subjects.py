@@ -35,9 +35,8 @@ def predict(
     given: Mapping[str, Any],
 ) -> Any:
     """Point predictions. `conditionals` is called only if the subjects' own effects are needed."""
-    limit = None if model.divergence is None else model.divergence.separated
     kind = PopulationPredictor if choose("effects", effects, EFFECTS) == "marginal" else Predictor
-    predictor = kind(model.spec, model.working, limit)
+    predictor = kind(model.spec, model.working, model.divergence.limit)
     if effects != "subject":
         return point_predictions.predict(model, exog, which, _without_groups(given), predictor)
     choose("which", which, point_predictions.KINDS)
@@ -188,7 +187,7 @@ class SubjectFit(MixedFit):
 
 class _SubjectPredictor(Predictor):
     def __init__(self, fit: SubjectFit) -> None:
-        super().__init__(fit.spec, fit.estimate.params, fit.estimate.limit)
+        super().__init__(fit.spec, fit.estimate.params, fit.divergence.limit)
         self.shift_gradients = fit.shift_gradients
 
     def cuts(

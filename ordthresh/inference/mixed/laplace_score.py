@@ -70,7 +70,7 @@ def nominal_score_tests(
         return np.insert(values, spec.nominal.stop, np.zeros(n_added, values.dtype))
 
     rows = replace(design.covariates, nominal=np.hstack([design.covariates.nominal, columns]))
-    limit = None if estimate.limit is None else widened(estimate.limit)
+    limit = None if estimate.divergence.limit is None else widened(estimate.divergence.limit)
     wider = LaplaceLikelihood.of(
         replace(design, covariates=rows, limit=limit),
         replace(spec, n_nominal=rows.nominal.shape[1]),

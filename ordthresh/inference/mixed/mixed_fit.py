@@ -57,7 +57,7 @@ class MixedFit(Fit):
     @cached_property
     def predictor(self) -> Predictor:
         kind = Predictor if self.at_zero else PopulationPredictor
-        return kind(self.spec, self.estimate.params, self.estimate.limit)
+        return kind(self.spec, self.estimate.params, self.estimate.divergence.limit)
 
     def whose(self, which: str) -> str:
         if self.at_zero or which in ("latent", "linear"):
@@ -137,7 +137,7 @@ class MixedFit(Fit):
     def likelihood(self, purpose: str, limit: bool = True) -> MarginalLikelihood:
         """The function that was maximised; under separation, its `limit`."""
         design = self.ratings(purpose).design
-        design = in_limit(design, self.estimate.limit) if limit else design
+        design = in_limit(design, self.estimate.divergence.limit) if limit else design
         return marginal_likelihood(design, self.spec, self.n_quad)
 
 

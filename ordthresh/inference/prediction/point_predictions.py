@@ -110,7 +110,7 @@ def predict_at(schema: Schema, at: Target, which: str, predictor: Predictor) -> 
 def linear_predictor(fit: LabelledParameters, rows: Encoded) -> FloatArray:
     """x'beta + offset, from the user's zero of each covariate."""
     values = fit.spec.linear(rows.raw, fit.finite_params)
-    if fit.divergence is not None:
+    if fit.divergence:
         gradients = np.zeros((len(values), fit.spec.size))
         gradients[:, fit.spec.slopes] = rows.raw.x
         values = fit.limit_of(values, fit.to_working(gradients))
@@ -139,7 +139,7 @@ def threshold_table(fit: Fit) -> pd.DataFrame:
     schema, spec = fit.schema, fit.spec
     cutpoints = spec.cutpoints
     values = cutpoints.expand(fit.finite_params[spec.thresholds])
-    if fit.divergence is not None:
+    if fit.divergence:
         gradients = cutpoints.expand(fit.unit_rows(np.arange(spec.size)[spec.thresholds]))
         values = fit.limit_of(values, fit.to_working(gradients))
     index = pd.Index(["all"])

@@ -121,12 +121,12 @@ class ByLinearPredictor:
     """
 
     def __init__(self, fit: Fit) -> None:
-        estimate, divergence = fit.estimate, fit.estimate.divergence
+        estimate, divergence = fit.estimate, fit.divergence
         slopes, rest = estimate.spec.slopes, slice(estimate.spec.n_slopes, None)
         direction = np.zeros_like(estimate.params)
-        if divergence is not None and divergence.separated is not None:
-            direction = divergence.separated
-            divergence = replace(divergence, separated=np.r_[0, 0, 1, direction[rest]])
+        if divergence.limit is not None:
+            direction = divergence.limit
+            divergence = replace(divergence, limit=np.r_[0, 0, 1, direction[rest]])
         # Maps x to the three covariates, apart from the constant.
         self.reduction = np.column_stack([0 * direction, estimate.params, direction])[slopes]
         spec, params = replace(estimate.spec, n_slopes=3), np.r_[0, 1, 0, estimate.params[rest]]

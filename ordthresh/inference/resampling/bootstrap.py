@@ -116,7 +116,7 @@ class Simulator:
                 "With several random factors the bootstrap simulates new ratings, and freq_weights "
                 "that are not whole numbers do not say how many."
             )
-        return cls(design, PopulationPredictor(fit.spec, fit.estimate.params, fit.estimate.limit))
+        return cls(design, PopulationPredictor(fit.spec, fit.estimate.params, fit.divergence.limit))
 
     def __call__(self, rng: np.random.Generator) -> Design:
         design, predictor = self.design, self.predictor

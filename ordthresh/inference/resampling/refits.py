@@ -33,7 +33,7 @@ class Refitter:
     @classmethod
     def of(cls, fit: Fit, purpose: str) -> Refitter:
         design, estimate = fit.ratings(purpose).design, fit.estimate
-        interior = estimate.divergence is None and not estimate.constrained
+        interior = not estimate.divergence and not estimate.constrained
         return cls(
             fit.estimator,
             design,
