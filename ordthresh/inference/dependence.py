@@ -31,7 +31,7 @@ def is_ignored_by_covariance(fit: Fit) -> bool:
 
 def clusters_of(fit: Fit, design: Design) -> Clusters:
     """The independent units: the covariance's clusters, else the subjects, else the rows."""
-    if design.levels is not None:
+    if fit.spec.random.joins_subjects:
         raise no_subjects_error()
     if (given := fit.settings.clusters) is not None:
         return Clusters.of_codes(given)

@@ -279,7 +279,7 @@ class MixedThresholdModel(BaseModel):
 
     def _by_subject(self, params: Any, order: int, n_quad: Any) -> tuple[FloatArray, FloatArray]:
         """Each subject's log-likelihood and gradient, times its weight."""
-        if self._spec.random.n_factors > 1:
+        if self._spec.random.joins_subjects:
             raise NotApplicable(
                 "With several random factors the likelihood is no sum over subjects. Use loglike "
                 "and score."

@@ -62,7 +62,7 @@ def supported_link(link: Link) -> Link:
 
 def require_smooth_link(spec: Specification) -> None:
     """Several factors leave no choice but the Laplace approximation."""
-    if spec.random.n_factors > 1 and not is_smooth(spec.link):
+    if spec.random.joins_subjects and not is_smooth(spec.link):
         raise ValueError(
             f"{_needs_smoothness(spec.link)} Several random factors need another link."
         )
@@ -77,7 +77,7 @@ def read_n_quad(n_quad: Any, design: Design, spec: Specification) -> int | None:
             f"n_quad={show(n_quad)} must be a whole number, 1 or more. Leave it out to have "
             "it chosen."
         )
-    if spec.random.n_factors > 1:
+    if spec.random.joins_subjects:
         if n_quad != 1:
             raise ValueError(
                 f"n_quad={n_quad} needs a single random factor. Several are integrated by the "

@@ -1,4 +1,4 @@
-"""The Cholesky factorisation of H = I + A' diag(w) A, for A with a few entries in each row.
+"""The Cholesky factorisation of H = Q + A' diag(w) A, for a sparse Q, and few entries a row of A.
 
 With the unknowns of one round first (see `elimination`), their block D of H is diagonal:
 
@@ -47,17 +47,22 @@ class _Round:
 class SparsePattern:
     """The places of the entries of A: row i has them in the columns ``columns[:, i]``, of `size`.
 
+    Q is the `precision`, or else the identity.
+
     No column of A may occur in two rows of `columns`. The upper triangle of H is kept in one
     vector: the diagonal, then each round's B, then a rectangle for the border and dense block.
     Raises `TooMuchFill` before that is allocated, if it would be too large.
     """
 
-    def __init__(self, columns: IntArray, size: int) -> None:
+    def __init__(
+        self, columns: IntArray, size: int, precision: sparse.csr_matrix | None = None
+    ) -> None:
         self.columns, self.size = columns, size
+        self.precision = sparse.identity(size, format="csr") if precision is None else precision
         kind = np.zeros(size, dtype=np.intp)
         kind[columns] = np.arange(len(columns))[:, None]
         incidence = self.matrix(np.ones(columns.shape, dtype=bool))
-        found = ordering(without_loops(incidence.T @ incidence), kind)
+        found = ordering(without_loops(incidence.T @ incidence + (self.precision != 0)), kind)
         self.order = found.order
         self._rank = np.argsort(self.order)
         self.n_dense, self.n_border = len(found.dense), len(found.border)
@@ -73,6 +78,8 @@ class SparsePattern:
         self.places_of_rows = np.array(
             [self.places(columns[a], columns[b]) for a, b in zip(*self.pairs, strict=True)]
         )
+        upper = sparse.triu(self.precision, format="coo")
+        self._of_precision = self.places(upper.row, upper.col), upper.data
 
     def matrix(self, values: FloatArray) -> sparse.csr_matrix:
         """A, from its entries in the shape of `columns`."""
@@ -86,7 +93,7 @@ class SparsePattern:
         products = (values * weights)[self.pairs[0]]
         products *= values[self.pairs[1]]
         stored = np.bincount(self.places_of_rows.ravel(), products.ravel(), self.n_stored)
-        stored[: self.size] += 1.0
+        stored[self._of_precision[0]] += self._of_precision[1]
         return SparseCholesky.of(self, stored)
 
     def places(self, first: IntArray, second: IntArray) -> IntArray:

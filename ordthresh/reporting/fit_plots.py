@@ -214,7 +214,8 @@ def _units(fit: Fit, design: Design, rows: IntArray) -> IntArray:
 
     Copies of a subject are separate units.
     """
-    if design.levels is not None:
+    if fit.spec.random.joins_subjects:
+        assert design.levels is not None
         return design.levels[rows]
     clusters = dependence.clusters_of(fit, design)
     if clusters.frequencies is None or not fit.weighting.has_likelihood:

@@ -38,7 +38,7 @@ def mixed_notes(fit: MixedFit, chosen: bool) -> list[Note]:
         )
         others = [note for note in fit_notes(fit) if note.category is not ConvergenceWarning]
         return [Note(text, PerfectSeparationWarning), *others]
-    integral = _laplace(fit) if fit.has_several_factors else _quadrature(fit, chosen)
+    integral = _laplace(fit) if fit.spec.random.joins_subjects else _quadrature(fit, chosen)
     return [*fit_notes(fit), *integral, *_boundary(fit), *_few_levels(fit), *_few_units(fit)]
 
 
@@ -178,7 +178,7 @@ def _few_units(fit: MixedFit) -> Iterator[Note]:
 def _few_levels(fit: MixedFit) -> Iterator[Note]:
     """Few subjects may be a slip in groups=. A few blocks in a formula are there by design."""
     subjects = fit.tally.subjects or 0.0
-    if "groups" in fit.schema.roles and not fit.has_several_factors:
+    if "groups" in fit.schema.roles and not fit.spec.random.joins_subjects:
         if subjects < _FEW_LEVELS:
             yield Note(
                 f"There are too few subjects ({subjects:g}) to estimate a variance between them "

@@ -41,7 +41,7 @@ def _random_lines(fit: MixedFit) -> list[str]:
         ", ".join(factor.effects) + " (in independent terms)" * (len(factor.term_sizes) > 1)
         for factor in factors
     ]
-    if not fit.has_several_factors:
+    if not fit.spec.random.joins_subjects:
         return [f"Random effects: b is normal, for each subject ({factors[0].name}): {effects[0]}"]
     return [
         "Random effects: b is normal, and independent between factors and between their levels",

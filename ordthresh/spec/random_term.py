@@ -1,20 +1,21 @@
 """The random terms of a model, such as ``(1 | block) + (1 + week | plot)``.
 
 Each level of a grouping factor has effects b = L u, where u is standard normal and L is lower
-triangular, so that their covariance is L L'. The columns z of all terms lie side by side in
-`Covariates.random`, and the terms' L make up one block-diagonal *root*. Its free entries are the
-model's covariance parameters.
+triangular, so that their covariance is L L'. The term's *prior* relates the u of different levels.
+The columns z of all terms lie side by side in `Covariates.random`, and the terms' L make up one
+block-diagonal *root*. Its free entries are the model's covariance parameters.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ordthresh._typing import BoolArray, FloatArray, IntArray
+from ordthresh.spec.priors import Independent, Prior
 
 _ROUNDING = 1e-13  # of a variance, below which what is left of it is rounding error
 
@@ -25,6 +26,7 @@ class RandomTerm:
 
     n_effects: int
     factor: int = 0
+    prior: Prior = Independent()
 
     @property
     def n_params(self) -> int:
@@ -59,6 +61,11 @@ class RandomTerms:
     def n_factors(self) -> int:
         return self.terms[-1].factor + 1 if self.terms else 0
 
+    @property
+    def joins_subjects(self) -> bool:
+        """Whether the effects leave no independent subjects, and so one whole integral."""
+        return self.n_factors > 1 or not all(term.prior.is_independent for term in self)
+
     @cached_property
     def columns(self) -> list[slice]:
         """The columns of each term."""
@@ -88,8 +95,21 @@ class RandomTerms:
 
     def keeping(self, kept: BoolArray) -> RandomTerms:
         """The terms with some of their columns only."""
-        counts = (kept[columns].sum() for columns in self.columns)
-        return RandomTerms.of(zip(counts, (term.factor for term in self), strict=True))
+        counts = [int(kept[columns].sum()) for columns in self.columns]
+        left = [replace(term, n_effects=n) for term, n in zip(self, counts, strict=True) if n]
+        factors = sorted({term.factor for term in left})
+        return RandomTerms(tuple(replace(term, factor=factors.index(term.factor)) for term in left))
+
+    def of_factor(self, number: int) -> Iterator[tuple[RandomTerm, slice]]:
+        """Its terms, each with its columns among the factor's."""
+        own = [term for term in self if term.factor == number]
+        return zip(own, _runs(term.n_effects for term in own), strict=True)
+
+    def drawn(self, number: int, n_levels: int, rng: np.random.Generator) -> FloatArray:
+        """Levels by effects: a random u for one factor."""
+        columns = self.columns_by_factor[number]
+        noise = rng.standard_normal((n_levels, columns.stop - columns.start))
+        return np.hstack([term.prior.draws(noise[:, own]) for term, own in self.of_factor(number)])
 
     def root(self, values: FloatArray) -> FloatArray:
         """The lower triangular matrix that has these values as its `entries`."""

@@ -62,6 +62,7 @@ from ordthresh.spec.covariates import Covariates
 from ordthresh.spec.cutpoints import Cutpoints
 from ordthresh.spec.families import as_family
 from ordthresh.spec.families.response_family import ResponseFamily
+from ordthresh.spec.priors import Independent
 from ordthresh.spec.random_term import RandomTerm, RandomTerms
 from ordthresh.spec.specification import Specification
 from ordthresh.storage.libraries import LIBRARY_RECORDS
@@ -122,6 +123,7 @@ RECORDS = [
     Record("cutpoints", Cutpoints),
     Record("random terms", RandomTerms),
     Record("random term", RandomTerm),
+    Record("independent prior", Independent),
     # The data, and how to read more of them
     Record("dataset", Dataset),
     Record("tally", Tally),

@@ -90,7 +90,7 @@ class _Attempt:
 
 def marginal_likelihood(design: Design, spec: Specification, n_quad: int) -> MarginalLikelihood:
     """The function that `estimate` maximises."""
-    if spec.random.n_factors > 1:
+    if spec.random.joins_subjects:
         return LaplaceLikelihood.of(design, spec)
     return QuadratureLikelihood.of(design, spec, n_quad)
 
@@ -100,7 +100,7 @@ def estimate(
 ) -> MixedEstimate:
     assert isinstance(settings, MixedSettings)
     search: MixedSearch
-    if spec.random.n_factors > 1:
+    if spec.random.joins_subjects:
         search, counts = LaplaceSearch(design, spec, settings, settings.checked), [1]
     else:
         counts = node_counts(design) if settings.n_quad is None else [settings.n_quad]
@@ -121,12 +121,12 @@ def estimate(
     noiseless = _is_noiseless(design, spec, best)
     # Even the finest grid leaves the estimates far off. That is divergence only if a variance is
     # huge: with many effects, the grid is merely coarse.
-    nodes_were_chosen = settings.n_quad is None and spec.random.n_factors == 1
+    nodes_were_chosen = settings.n_quad is None and not spec.random.joins_subjects
     unsettled = nodes_were_chosen and accuracy is not None and accuracy.in_errors > 1
     if noiseless or (unsettled and _dwarfs_the_noise(design, spec, solution.params)):
         solution = replace(solution, status="divergent")
     covariance = Covariance(ml.inverse_information(solution, found.free))
-    if settings.deletions and spec.random.n_factors == 1:
+    if settings.deletions and not spec.random.joins_subjects:
         solved = ml.solved_at(solution, spec, found.free, found.divergence)
         covariance = replace(covariance, deletions=subject_deletions(rows, solved, search.n_quad))
     return MixedEstimate(

@@ -77,7 +77,7 @@ class InVariances:
         """The parameters with the entries of L in place of the covariances, and L."""
         spec, working = self.spec, params.copy()
         root = self.centring.root_of(spec, params[spec.covariance])
-        least = _OFF_ZERO if spec.random.n_factors == 1 else _OFF_ZERO_FOR_SEVERAL
+        least = _OFF_ZERO_FOR_SEVERAL if spec.random.joins_subjects else _OFF_ZERO
         least *= noise_unit(self.design, spec, params)
         if order and root.diagonal().min() < least:
             root = np.linalg.cholesky(root @ root.T + least**2 * np.eye(len(root)))
@@ -92,7 +92,7 @@ class InVariances:
         return np.linalg.inv(terms.covariance_jacobian(root)), np.array(to_user).T
 
     def _nodes(self, working: FloatArray) -> int:
-        if self.n_quad is not None or self.spec.random.n_factors > 1:
+        if self.n_quad is not None or self.spec.random.joins_subjects:
             return self.n_quad or 1
         last = np.inf
         for n_quad in node_counts(self.design):

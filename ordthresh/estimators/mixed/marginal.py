@@ -52,6 +52,17 @@ class MarginalLikelihood(Protocol):
     def mode_jacobians(self, params: FloatArray) -> tuple[FloatArray, ...]:
         """Levels by effects by parameters, for each factor: the derivatives of the modes."""
 
+    def shift_variances(
+        self, params: FloatArray, z: FloatArray, codes: Sequence[IntArray], known: Conditionals
+    ) -> FloatArray:
+        """The conditional variance of z'L u in any rows. `known` are the `conditionals` there."""
+
+    def for_search(self) -> MarginalLikelihood:
+        """The same function, with whatever Hessian will do to find a maximum nearby."""
+
+    def renewed_at(self, params: FloatArray) -> MarginalLikelihood | None:
+        """A version that is smooth near these parameters; None if this one is so everywhere."""
+
 
 class WarmStarted:
     """A marginal likelihood as an objective for the solver, started from the last modes found."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from ordthresh import _limits as limits
 from ordthresh._typing import FloatArray, IntArray
@@ -52,6 +53,27 @@ class RandomDesign:
         return positions
 
     @cached_property
+    def precision(self) -> sparse.csr_matrix:
+        """Q, that of u: the terms' priors, each for every one of its effects."""
+        blocks = []
+        for number, count in enumerate(self.n_levels):
+            unit = np.eye(self.positions[number].shape[1])
+            own = [
+                sparse.kron(term.prior.precision(count), unit[:, at] @ unit[at])
+                for term, at in self.terms.of_factor(number)
+            ]
+            blocks.append(sum(own[1:], own[0]))
+        whole = sparse.block_diag(blocks, format="csr")
+        whole.eliminate_zeros()
+        return whole
+
+    @cached_property
+    def log_determinant(self) -> float:
+        """That of Q."""
+        of_one = (term.prior.log_determinant(self.n_levels[term.factor]) for term in self.terms)
+        return sum(term.n_effects * own for term, own in zip(self.terms, of_one, strict=True))
+
+    @cached_property
     def pattern(self) -> SparsePattern:
         """That of A. Its `columns` are effects by ratings, like `z`."""
         size, (width, n_ratings) = int(self.positions[-1][-1, -1]) + 1, self.z.shape
@@ -63,7 +85,7 @@ class RandomDesign:
         )
         columns = np.vstack([at[own].T for at, own in zip(self.positions, self.codes, strict=True)])
         try:
-            return SparsePattern(np.ascontiguousarray(columns), size)
+            return SparsePattern(np.ascontiguousarray(columns), size, self.precision)
         except TooMuchFill as error:
             raise ValueError(
                 f"The random factors are crossed too widely: of their {size:,} effects, about "

@@ -125,7 +125,7 @@ def _score(fit: Fit, design: Design, group: IntArray, name: str) -> TestStatisti
     count, cutpoints = int(group.max()) + 1, design.cutpoints
     by_row = np.zeros(len(design.covariates), dtype=np.intp)
     by_row[slice(None) if design.pattern is None else design.pattern] = group
-    if design.levels is not None:
+    if fit.spec.random.joins_subjects:
         of_strata = combine([(group, count), (design.stratum, cutpoints.n_strata)], len(group))[1]
         if of_strata == cutpoints.n_strata and cutpoints.structure == "flexible":
             return TestStatistic(name, _NULL, 0.0, 0, np.nan, None, _SATURATED)

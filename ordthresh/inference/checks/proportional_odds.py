@@ -70,7 +70,7 @@ def _by_refit(fit: Fit, design: Design, chosen: BoolArray) -> TestStatistic | No
     size = fit.spec.size + df
     if estimate.proportions is not None:
         return _wald(fit, design, chosen) if size <= 5 * _MOST_TO_REFIT else None
-    if design.levels is not None and is_integrated(fit):
+    if fit.spec.random.joins_subjects and is_integrated(fit):
         return None
     regular = not estimate.divergence and not estimate.constrained
     trusted = fit.cov_kind.is_model_based and not dependence.is_ignored_by_estimate(fit)
@@ -141,7 +141,7 @@ def _by_score(fit: Fit, design: Design, hypotheses: BoolArray) -> list[TestStati
             (x @ fit.schema.centring.x.basis(chosen), [np.arange(chosen.sum())])
             for chosen in hypotheses
         ]
-    if design.levels is not None:
+    if fit.spec.random.joins_subjects:
         tests = (nominal_score_tests(fit, np.asarray(c), sets) for c, sets in groups)
         return [test for group in tests for test in group]
     found = []

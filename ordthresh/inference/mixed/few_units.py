@@ -38,7 +38,7 @@ def few_units(design: Design, spec: Specification, schema: Schema) -> dict[str, 
         min(max(map(len, schema.terms(spec).values()), default=0), n_slopes), n_shifts - 1
     )
     found, random = {}, RandomDesign.of(design, spec.random)
-    n_levels = random.n_levels if design.levels is not None else [design.subject_weights.sum()]
+    n_levels = random.n_levels if spec.random.joins_subjects else [design.subject_weights.sum()]
     for number, (factor, count) in enumerate(zip(schema.factors, n_levels, strict=True)):
         if not _are_few(count, count - n_slopes - n_shifts, largest):
             continue  # even if all the locations lay between its levels

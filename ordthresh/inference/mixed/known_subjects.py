@@ -12,7 +12,6 @@ import numpy as np
 from ordthresh._messages import choose, reject_unknown
 from ordthresh._typing import BoolArray, FloatArray, IntArray
 from ordthresh.data.schema import Encoded
-from ordthresh.estimators.mixed.laplace.likelihood import LaplaceLikelihood
 from ordthresh.estimators.mixed.marginal import Conditionals, MarginalLikelihood
 from ordthresh.inference.mixed.mixed_fit import MixedFit
 from ordthresh.inference.mixed.predictor import PopulationPredictor, shifted
@@ -117,11 +116,7 @@ class SubjectRows(Covariates):
     def of(
         cls, fit: MixedFit, likelihood: MarginalLikelihood, rows: Covariates, codes: list[IntArray]
     ) -> SubjectRows:
-        if isinstance(likelihood, LaplaceLikelihood):  # the factors' errors are correlated
-            variances = likelihood.shift_variances(fit.working, rows.random.T, codes)
-        else:
-            loadings, covariances = rows.random @ fit.root, fit.conditionals.covariances[0]
-            variances = np.einsum("nq,nqr,nr->n", loadings, covariances[codes[0]], loadings)
+        variances = likelihood.shift_variances(fit.working, rows.random.T, codes, fit.conditionals)
         spreads = np.sqrt(np.maximum(variances, 0.0))
         return cls(**vars(rows), levels=np.column_stack(codes), spreads=spreads)
 

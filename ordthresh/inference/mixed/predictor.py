@@ -119,6 +119,6 @@ class PopulationPredictor(Predictor):
         for number, columns in enumerate(terms.columns_by_factor):
             codes = np.arange(len(rows)) if levels is None else levels
             codes = codes if codes.ndim == 1 else codes[:, number]
-            u = rng.standard_normal((codes.max(initial=0) + 1, columns.stop - columns.start))
+            u = terms.drawn(number, int(codes.max(initial=0)) + 1, rng)
             shift += np.einsum("nq,nq->n", loadings[:, columns], u[codes])
         return shifted(rows, shift)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -10,10 +10,8 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from ordthresh._messages import warn
 from ordthresh._progress import progress
 from ordthresh._typing import FloatArray, IntArray
-from ordthresh.estimators.mixed.laplace.likelihood import Differenced, LaplaceLikelihood
 from ordthresh.estimators.mixed.marginal import MarginalLikelihood, WarmStarted
 from ordthresh.estimators.mixed.noise import noise_unit
-from ordthresh.estimators.mixed.quadrature.likelihood import QuadratureLikelihood
 from ordthresh.estimators.start import typical_units
 from ordthresh.inference.hypotheses import profile
 from ordthresh.inference.mixed.mixed_fit import MixedFit
@@ -57,9 +55,7 @@ class _Followed:
     """The likelihood as an objective that can be followed far from its maximum."""
 
     def __init__(self, fit: MixedFit, likelihood: MarginalLikelihood) -> None:
-        # The cheaper Hessian is far off in scale effects, and need not even be positive definite.
-        if isinstance(likelihood, LaplaceLikelihood) and not fit.spec.n_scale:
-            likelihood = replace(likelihood, differenced=Differenced.COVARIANCE)
+        likelihood = likelihood.for_search()
         self.likelihood, self.objective = likelihood, WarmStarted(likelihood)
         self.covariance, self.held_at = fit.spec.covariance, np.full(fit.spec.size, np.inf)
         self.units = typical_units(likelihood.design, fit.spec)
@@ -67,10 +63,9 @@ class _Followed:
 
     def __call__(self, params: FloatArray, order: int) -> Evaluation:
         # Nodes that cannot follow the parameters smoothly are held, but not left far behind.
-        likelihood = self.likelihood
         far = np.abs((params - self.held_at) * self.units).max() > _HELD_WITHIN * self.noise
-        if far and isinstance(likelihood, QuadratureLikelihood) and not likelihood.moving:
-            self.held_at, self.objective = params.copy(), WarmStarted(likelihood.held_at(params))
+        if far and (renewed := self.likelihood.renewed_at(params)):
+            self.held_at, self.objective = params.copy(), WarmStarted(renewed)
         return self.objective(params, 2)
 
     def off_saddles(self, params: FloatArray, order: int) -> Evaluation:

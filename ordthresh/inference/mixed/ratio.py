@@ -53,7 +53,7 @@ def comparable_llf(full: Fit, restricted: Fit) -> float:
     errors = [np.inf if e.accuracy is None else e.accuracy.llf for e in (larger, smaller)]
     if larger.n_quad == smaller.n_quad or max(errors) <= _NEGLIGIBLE:
         return smaller.llf or 0.0
-    if full.spec.random.n_factors > 1 and restricted.data is not None:
+    if full.spec.random.joins_subjects and restricted.data is not None:
         assert isinstance(restricted.settings, MixedSettings)
         laplace = replace(restricted.settings, n_quad=1)
         again = restricted.estimator(restricted.data.design, restricted.spec, laplace, None)
@@ -62,7 +62,7 @@ def comparable_llf(full: Fit, restricted: Fit) -> float:
     raise ValueError(
         f"The fits have n_quad={larger.n_quad} and n_quad={smaller.n_quad}, so their likelihoods "
         "differ by the error of the quadrature too. Fit both with the same n_quad"
-        + ("." if full.spec.random.n_factors > 1 else ", or with none.")
+        + ("." if full.spec.random.joins_subjects else ", or with none.")
     )
 
 
@@ -123,7 +123,7 @@ def _same_levels(one: Fit, i: int, other: Fit, j: int) -> bool:
     """Whether factor i of one fit and factor j of the other group the ratings alike."""
     factors = one.schema.factors[i], other.schema.factors[j]
     counts = [
-        len(factor.combinations) if len(fit.schema.factors) > 1 else fit.tally.subjects or 0.0
+        len(factor.combinations) if fit.spec.random.joins_subjects else fit.tally.subjects or 0.0
         for fit, factor in zip((one, other), factors, strict=True)
     ]
     if not np.isclose(counts[0], counts[1]):

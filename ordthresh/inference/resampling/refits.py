@@ -40,7 +40,7 @@ class Refitter:
             fit.spec,
             replace(fit.settings, cov_type="nonrobust", clusters=None, callback=None),
             fit.weighting,
-            dependence.clusters_of(fit, design) if design.levels is None else None,
+            None if fit.spec.random.joins_subjects else dependence.clusters_of(fit, design),
             estimate.params if interior and not fit.unbounded.any() else None,
         )
 

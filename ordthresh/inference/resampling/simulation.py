@@ -101,7 +101,8 @@ def fitted_rows(fit: Fit) -> SimulatedRows:
     ratings = fit.ratings("Simulating without new data")
     design, rows = ratings.design, repeated_rows(ratings.design)
     subject = None
-    if design.levels is not None:
+    if fit.spec.random.joins_subjects:
+        assert design.levels is not None
         subject = design.levels[rows]
     elif design.subject is not None or fit.settings.clusters is not None:
         clusters = dependence.clusters_of(fit, design)

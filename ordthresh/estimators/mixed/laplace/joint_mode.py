@@ -1,8 +1,8 @@
 """The most probable values of the effects of several factors, all found together.
 
-They maximise h(u) = sum_i l_i(a_i'u) - u'u / 2, whose gradient is A'l' - u and whose Hessian is
-minus H = I - A' diag(l'') A. Newton's method for this is penalised iteratively reweighted least
-squares.
+They maximise h(u) = sum_i l_i(a_i'u) - u'Q u / 2, for the precision Q of their prior. Its gradient
+is A'l' - Q u, and its Hessian is minus H = Q - A' diag(l'') A. Newton's method for this is
+penalised iteratively reweighted least squares.
 """
 
 from __future__ import annotations
@@ -84,7 +84,7 @@ class JointDensity:
             is_new = factor is None
             if (factor := factor or self._ascent_factor(point)) is None:
                 return None
-            step = factor.solve(self.a.T @ point.first - point.u)
+            step = factor.solve(self.a.T @ point.first - self.pattern.precision @ point.u)
             length = np.abs(step).max()
             is_slow = not length < _REUSE_RATE * last
             if length < _TOL or (is_new and is_slow and length < _ROUNDING_STEP):
@@ -102,7 +102,8 @@ class JointDensity:
     def _point(self, u: FloatArray) -> Point:
         latent = self.latent.shifted(self.a @ u)
         value, first, second = in_runs(Latent.shift_derivatives, latent)
-        return Point(u, latent, float(value.sum() - u @ u / 2), first, second)
+        penalty = u @ (self.pattern.precision @ u) / 2
+        return Point(u, latent, float(value.sum() - penalty), first, second)
 
     def _as_mode(self, point: Point) -> Mode | None:
         factor = self.pattern.factorise(self.loadings, -point.second)

@@ -4,11 +4,12 @@ The standardised effects u shift the ratings' linear predictors by A u (see `Ran
 i has row a_i of A and log-likelihood l_i, and l', l'', l''' are derivatives in its predictor.
 
 **The value** (Tierney and Kadane 1986; Bates, Maechler, Bolker and Walker 2015 for the form with
-u). Let m maximise h(u) = sum_i l_i(a_i'u) - u'u / 2, and H = I - A' diag(l'') A there. Then
+u). With the precision Q of the priors, let m maximise h(u) = sum_i l_i(a_i'u) - u'Q u / 2, and let
+H = Q - A' diag(l'') A there. Then
 
-    log-likelihood = h(m) - log det H / 2.                                                  (1)
+    log-likelihood = h(m) + (log det Q - log det H) / 2.                                    (1)
 
-**The gradient.** Let D be a differential at fixed u. The mode keeps A'l' - u = 0, so it moves by
+**The gradient.** Let D be a differential at fixed u. The mode keeps A'l' = Q u, so it moves by
 
     dm = inv(H) D(A'l').                                                                    (2)
 
@@ -29,7 +30,7 @@ cheaper ones: see `Differenced`.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 import numpy as np
@@ -104,7 +105,8 @@ class LaplaceLikelihood:
         with np.errstate(all="ignore"):  # a wild trial step is simply refused
             if (mode := self._mode(params, near)) is None:
                 return INFEASIBLE, None
-            value = mode.value - mode.factor.log_determinant / 2  # (1)
+            log_ratio = self.random.log_determinant - mode.factor.log_determinant
+            value = mode.value + log_ratio / 2  # (1)
             if not order:
                 return Evaluation(value), NearMode(mode.u, mode.factor)
             gradient = self._gradient(mode)
@@ -123,8 +125,19 @@ class LaplaceLikelihood:
         with np.errstate(all="ignore"):
             return self.random.by_factor(mode.factor.solve(self._mixed_derivatives(mode)[0]))
 
+    def for_search(self) -> LaplaceLikelihood:
+        # The cheaper Hessian is far off in scale effects, and need not even be positive definite.
+        return self if self.spec.n_scale else replace(self, differenced=Differenced.COVARIANCE)
+
+    def renewed_at(self, params: FloatArray) -> None:
+        return None
+
     def shift_variances(
-        self, params: FloatArray, z: FloatArray, codes: Sequence[IntArray]
+        self,
+        params: FloatArray,
+        z: FloatArray,
+        codes: Sequence[IntArray],
+        known: Conditionals | None = None,
     ) -> FloatArray:
         """a' inv(H) a for any rows: `z` is effects by rows, and `codes` give their levels.
 

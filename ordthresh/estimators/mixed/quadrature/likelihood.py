@@ -5,12 +5,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ordthresh._typing import FloatArray
+from ordthresh._typing import FloatArray, IntArray
 from ordthresh.data.design import Design
 from ordthresh.estimators.mixed.latent import Latent
 from ordthresh.estimators.mixed.marginal import Conditionals, no_modes_error
@@ -123,6 +123,18 @@ class QuadratureLikelihood:
                 noiseless &= latent.shifted(modes.shifts(loadings, transform[..., 0])).is_noiseless
         roots = transforms[..., 1:]
         return Conditionals((transforms[..., 0],), (roots @ roots.swapaxes(1, 2),), noiseless)
+
+    def shift_variances(
+        self, params: FloatArray, z: FloatArray, codes: Sequence[IntArray], known: Conditionals
+    ) -> FloatArray:
+        loadings = z.T @ self.spec.random.root(params[self.spec.covariance])
+        return np.einsum("nq,nqr,nr->n", loadings, known.covariances[0][codes[0]], loadings)
+
+    def for_search(self) -> QuadratureLikelihood:
+        return self
+
+    def renewed_at(self, params: FloatArray) -> QuadratureLikelihood | None:
+        return None if self.moving else self.held_at(params)
 
     def mode_jacobians(self, params: FloatArray) -> tuple[FloatArray, ...]:
         size, laplace = self.spec.random.n_effects, self.with_nodes(1)
