@@ -54,9 +54,10 @@ def fit(
             "nominal term, or leave bias_reduction out."
         )
     equations = _AdjustedScore(design, spec)
+    start, at_start = _start(equations, rows, plain, start)
     solution = find_root(
-        equations,
-        _start(equations, rows, plain, start),
+        lambda at, order: at_start if np.array_equal(at, start) else equations(at, order),
+        start,
         maxiter=settings.maxiter,
         tol=settings.tol,
         units=plain.units,
@@ -86,17 +87,19 @@ def fit(
 
 def _start(
     equations: _AdjustedScore, rows: Design, plain: ml.Maximum, given: FloatArray | None
-) -> FloatArray:
-    """The user's start, or else the maximum-likelihood estimate if that is finite."""
-    if given is None and not plain.divergence and equations(plain.solution.params, 2).feasible:
-        return plain.solution.params
+) -> tuple[FloatArray, Evaluation]:
+    """The user's start, or else the ML estimate if that is finite; and the equations there."""
+    if given is None and not plain.divergence:
+        point = equations(plain.solution.params, 2)
+        if point.feasible:
+            return plain.solution.params, point
     start = plain_start(rows, equations.spec) if given is None else given
-    if not equations(start, 2).feasible:
+    if not (point := equations(start, 2)).feasible:
         raise ValueError(
             "Bias reduction needs a model that the data identify, and here they do not. Fit "
             "without it to see which parameters are affected, and drop their terms."
         )
-    return start
+    return start, point
 
 
 def _batches(
