@@ -69,7 +69,7 @@ def require_maximum(fit: Fit, purpose: str, remedy: str) -> None:
             f"{purpose} needs the maximum of a likelihood, which a fit with {how} is not. "
             f"{remedy[:-1]}, or fit with plain method='ml'."
         )
-    if fit.estimate.convergence.status != "converged":
+    if not fit.estimate.convergence.converged:
         raise ValueError(
             f"{purpose} needs the maximum of a likelihood, and the fit has not converged. Raise "
             "maxiter, or simplify the model."

@@ -51,7 +51,7 @@ def fit_staying(request: Request) -> tuple[Dataset, Fit]:
         estimate = methods.estimate(ratings.design, spec, settings)
     except WidelySeparated:
         estimate = None
-    if estimate is None or estimate.convergence.status != "converged":
+    if estimate is None or not estimate.convergence.converged:
         raise ValueError(
             "The model of staying does not converge, so there are no weights. Give dropout= fewer "
             "terms."

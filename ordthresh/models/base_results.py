@@ -114,7 +114,7 @@ class BaseResults(DefaultErrstate, StorableResults, LikelihoodModelResults):
     @property
     def converged(self) -> bool:
         """Whether iteration reached a solution, or under separation its limit."""
-        return self._fit.estimate.convergence.status == "converged"
+        return self._fit.estimate.convergence.converged
 
     @property
     def mle_retvals(self) -> dict[str, Any]:

@@ -270,7 +270,7 @@ def _require_repeatable(fit: Fit) -> None:
             "The pilot's weights are not whole numbers, so they do not say which subjects it had. "
             "Fit it without them, or state probabilities and correlation."
         )
-    if fit.estimate.convergence.status != "converged":
+    if not fit.estimate.convergence.converged:
         raise ValueError("The pilot's fit has not converged. Raise maxiter, or simplify the model.")
     schema.encoder.require_own_rows()
 

@@ -72,7 +72,7 @@ def scale_origin(fit: Fit) -> Iterator[Note]:
     data's own are smaller by the factor exp(mean(s)'zeta), whose error then swamps their tests.
     """
     spec, aliasing, coding = fit.spec, fit.schema.pruning.scale, fit.schema.encoder.codings["scale"]
-    if not spec.n_scale or fit.estimate.convergence.status != "converged":
+    if not spec.n_scale or not fit.estimate.convergence.converged:
         return
     numeric = np.zeros(len(coding.names), dtype=bool)
     for piece in coding.pieces:

@@ -130,7 +130,7 @@ def facts(fit: Fit) -> list[tuple[str, str]]:
         found.append(("AIC", f"{2 * (fit.spec.size - estimate.llf):.2f}"))
     if state.iterations is not None:
         verdict = "to a limit" if estimate.divergence else "yes"
-        verdict = verdict if state.status == "converged" else "NO"
+        verdict = verdict if state.converged else "NO"
         found.append(("Converged", f"{verdict}, {state.iterations} iterations"))
         found.append(("Largest gradient", f"{state.gradient:.1e}"))
     return [*found, ("Condition number", f"{state.condition_number:.3g}")]

@@ -54,7 +54,7 @@ def integrated_levels(fit: MixedFit) -> Iterator[Note]:
 
 def _quadrature(fit: MixedFit, chosen: bool) -> Iterator[Note]:
     accuracy, n_quad = fit.estimate.accuracy, fit.n_quad
-    converged = fit.estimate.convergence.status == "converged"
+    converged = fit.estimate.convergence.converged
     what = "The Laplace approximation" if n_quad == 1 else f"The quadrature with n_quad={n_quad}"
     if accuracy is None:
         if converged:
@@ -100,7 +100,7 @@ def _laplace(fit: MixedFit) -> Iterator[Note]:
     """With several factors: which of them makes the approximation doubtful, and by how much."""
     accuracy = fit.estimate.accuracy
     if accuracy is None or not accuracy.variances:
-        if fit.estimate.convergence.status == "converged":
+        if fit.estimate.convergence.converged:
             yield Note("The Laplace approximation could not be checked against a quadrature.")
         elif not is_log_concave(fit.spec):
             yield Note(f"{_vanishing_curvature(fit)} Use the logit or the probit.")

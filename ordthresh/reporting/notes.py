@@ -53,7 +53,7 @@ def _small_trial(fit: Fit) -> Iterator[Note]:
 
 def _convergence(fit: Fit) -> Iterator[Note]:
     state = fit.estimate.convergence
-    if state.status != "converged":
+    if not state.converged:
         remedy = "a simpler model may converge"
         scales = np.abs(fit.estimate.params[fit.spec.scale])
         if scales.max(initial=0.0) > _DIVERGENT_LOG_SCALE:
@@ -86,9 +86,7 @@ def _divergence(fit: Fit) -> Iterator[Note]:
     if not divergence:
         return
     rest = "The other estimates are those of the limit, and can be used."
-    rest = (
-        "" if fit.diverging.all() or fit.estimate.convergence.status != "converged" else f" {rest}"
-    )
+    rest = "" if fit.diverging.all() or not fit.estimate.convergence.converged else f" {rest}"
     if divergence.limit is not None:
         remedy = " method='ml' with bias_reduction=True gives finite estimates."
         if fit.spec.random or not fit.weighting.has_likelihood:
@@ -186,7 +184,7 @@ def _shapes(fit: Fit) -> Iterator[Note]:
 def _covariance(fit: Fit) -> Iterator[Note]:
     covariance, settings, tally = fit.estimate.covariance, fit.settings, fit.tally
     kind, count = settings.cov_type, covariance.n_clusters
-    if fit.estimate.convergence.status != "converged":
+    if not fit.estimate.convergence.converged:
         return  # no standard error means anything, as another note says
     if covariance.leverage_one is not None:
         share = (covariance.leverage_one**2).sum(axis=1) / np.maximum(

@@ -35,7 +35,7 @@ def information_criteria(design: Design, estimate: Estimate) -> QIC:
     # Where estimates diverge, GEE holds the same parameters fixed as maximum likelihood.
     free = ml.find_maximum(design, spec, Settings()).free if estimate.divergence else None
     factor = None if information is None else factorise(information, free)
-    if factor is None or estimate.convergence.status != "converged":
+    if factor is None or not estimate.convergence.converged:
         raise ValueError(
             "QIC needs a converged fit, and this one is not. Raise maxiter, or simplify the model."
         )

@@ -74,7 +74,7 @@ def influence(fit: Fit, exact: bool) -> Influence:
 def _require_applicable(fit: Fit) -> None:
     if not len(fit.spec.effects):
         raise NotApplicable("The model has thresholds only, and so no effects to be influenced.")
-    if fit.estimate.convergence.status != "converged":
+    if not fit.estimate.convergence.converged:
         raise ValueError(
             "Influence is measured from the estimate, and the fit has not converged. Raise "
             "maxiter, or simplify the model."

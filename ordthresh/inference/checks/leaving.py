@@ -39,7 +39,7 @@ def _may_be_biased(fit: Fit) -> bool:
     complete = tally.ratings == tally.subjects * len(schema.occasions) and not schema.subsamples
     given_previous = schema.chain is not None or PREVIOUS in schema.encoder.variables
     allowed_for = fit.spec.random or given_previous
-    return not (complete or allowed_for) and fit.estimate.convergence.status == "converged"
+    return not (complete or allowed_for) and fit.estimate.convergence.converged
 
 
 def _sample(design: Design) -> Design:

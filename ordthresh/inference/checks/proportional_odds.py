@@ -77,12 +77,12 @@ def _by_refit(fit: Fit, design: Design, chosen: BoolArray) -> TestStatistic | No
     if (
         estimate.llf is None
         or not estimate.method.maximises_likelihood
-        or not (regular and trusted and estimate.convergence.status == "converged")
+        or not (regular and trusted and estimate.convergence.converged)
         or size > min(_MOST_TO_REFIT, fit.tally.ratings / _RATINGS_A_PARAMETER)
     ):
         return None
     wide = _wider(fit, design, chosen, "nonrobust")
-    if wide is None or wide.llf is None or wide.convergence.status != "converged":
+    if wide is None or wide.llf is None or not wide.convergence.converged:
         return None
     if wide.divergence.has_no_limit:
         return None  # some of the new effects are not identified, and must not count in df

@@ -94,7 +94,7 @@ def _maximum(fit: Fit, *, counts: FloatArray) -> float:
     null = replace(spec, n_slopes=0, n_nominal=0, n_scale=0)
     settings = ratio.comparable_settings(fit) if spec.random else Settings()
     found = fit.estimator(design, null, settings, None)
-    if found.convergence.status != "converged" or found.llf is None:
+    if not found.convergence.converged or found.llf is None:
         raise NotApplicable(
             "The model without effects does not converge, so there is no llnull. Fit that model "
             "to see why."

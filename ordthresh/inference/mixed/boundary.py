@@ -23,7 +23,7 @@ _NO_DIFFERENCE = 1e-8  # in twice the log-likelihood
 
 
 def is_testable(fit: MixedFit) -> bool:
-    return for_variances(fit).estimate.convergence.status == "converged"
+    return for_variances(fit).estimate.convergence.converged
 
 
 def against_independence(fit: MixedFit) -> TestStatistic:
@@ -59,7 +59,7 @@ def _llf_keeping(fit: MixedFit, kept: BoolArray, dropped: str) -> float:
     design = with_effects(design, z, np.unique(terms.factor_of_column[kept]).tolist())
     spec = replace(fit.spec, random=terms.keeping(kept))
     smaller = fit.estimator(design, spec, fit.settings, None)
-    if smaller.convergence.status != "converged" or smaller.llf is None:
+    if not smaller.convergence.converged or smaller.llf is None:
         raise NotApplicable(
             f"The model without {dropped} does not converge, so there is no "
             "likelihood ratio. Fit that model to see why."

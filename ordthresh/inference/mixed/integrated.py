@@ -97,7 +97,7 @@ def _refit(fit: MixedFit, terms: dict[str, IntArray]) -> MixedFit | None:
     except ValueError:  # too large for Laplace's approximation
         return None
     assert isinstance(estimate, MixedEstimate)
-    if estimate.convergence.status != "converged":
+    if not estimate.convergence.converged:
         return None
     data = replace(ratings, design=design, schema=schema)
     return replace(fit, schema=schema, estimate=estimate, settings=settings, data=data, found={})

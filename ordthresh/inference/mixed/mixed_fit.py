@@ -40,7 +40,7 @@ class MixedFit(Fit):
     @property
     def is_adjusted(self) -> bool:
         """Whether the tests allow for few units. That needs a maximum to start from."""
-        return bool(self.settings.few_units) and self.estimate.convergence.status == "converged"
+        return bool(self.settings.few_units) and self.estimate.convergence.converged
 
     @property
     def for_tests(self) -> Covariance:

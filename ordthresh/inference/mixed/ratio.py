@@ -57,7 +57,7 @@ def comparable_llf(full: Fit, restricted: Fit) -> float:
         assert isinstance(restricted.settings, MixedSettings)
         laplace = replace(restricted.settings, n_quad=1)
         again = restricted.estimator(restricted.data.design, restricted.spec, laplace, None)
-        if again.convergence.status == "converged":
+        if again.convergence.converged:
             return again.llf or 0.0
     raise ValueError(
         f"The fits have n_quad={larger.n_quad} and n_quad={smaller.n_quad}, so their likelihoods "

@@ -84,7 +84,7 @@ class Refitter:
             found = self.estimator(design, spec, self.settings, start)
         except ValueError:  # the estimator does not exist for these data
             return None
-        if found.convergence.status != "converged":
+        if not found.convergence.converged:
             return None
         return replace(found, covariance=Covariance(np.zeros((0, 0))))
 
