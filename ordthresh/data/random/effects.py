@@ -1,11 +1,11 @@
 """The random part joins the ratings: its factors are read, and its columns made orthonormal.
 
-The layout must identify the variances and covariances of the effects.
-The noise of a rating has a fixed variance that the thresholds are measured in, so only the
-covariances between *different* ratings tell the effects from it. For two ratings at the same
-level of a factor, that factor adds z'S z* to their covariance. This is linear in S, and so every
-parameter has a pattern over the pairs of ratings. The parameters are identified if those patterns
-are linearly independent, which their Gram matrix shows.
+The layout must identify the variances and covariances of the effects. The noise of a rating has a
+fixed variance that the thresholds are measured in, so only the covariances between *different*
+ratings tell the effects from it. For two ratings at the same level of a factor, that factor adds
+z'S z* to their covariance. This is linear in S, and so every parameter has a pattern over the pairs
+of ratings. The parameters are identified if those patterns are linearly independent, which their
+Gram matrix shows.
 """
 
 from __future__ import annotations

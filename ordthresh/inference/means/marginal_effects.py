@@ -3,11 +3,11 @@
 A level of a factor gets the average of P(level) - P(reference) over the rows, and a number x the
 average of the central difference (P(x + h) - P(x - h)) / 2h. Errors are by the delta method.
 
-A factor with many levels is not encoded at each of them.
-Let u be a row's values of whatever multiplies the factor in the formula: 1 for its main effect, z
-for an interaction with z. Setting the level to l then changes the row's covariates by a linear
-function of u. That function is found by encoding a few rows whose u span all the others, so the
-work for a level does not grow with the number of columns.
+A factor with many levels is not encoded at each of them. Let u be a row's values of whatever
+multiplies the factor in the formula: 1 for its main effect, z for an interaction with z. Setting
+the level to l then changes the row's covariates by a linear function of u. That function is found
+by encoding a few rows whose u span all the others, so the work for a level does not grow with the
+number of columns.
 """
 
 from __future__ import annotations
