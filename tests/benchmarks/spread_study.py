@@ -1,6 +1,6 @@
 """The tests of scale and nominal terms in trials of random size. Prints a table of docs/study.md.
 
-    python tests/benchmarks/spread_study.py [design ...] [--trials 100]
+    python tests/benchmarks/spread_study.py [design ...] [--trials 100] [--part scale]
 
 Each trial has the term "method", of two or three levels, unless the varieties are the term.
 """
@@ -59,10 +59,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("designs", nargs="*", default=list(DESIGNS))
     parser.add_argument("--trials", type=int, default=100)
+    parser.add_argument("--part", choices=["scale", "nominal"])
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     for name in arguments.designs:
-        for part, term in TERMS:
+        for part, term in (own for own in TERMS if arguments.part in (None, own[0])):
             seeds = range(arguments.trials)
             found = [pd.DataFrame(p_values(name, part, term, *c, s) for s in seeds) for c in CASES]
             cells = [f"{100 * (own['term'] < 0.05).mean():.0f}" for own in found]

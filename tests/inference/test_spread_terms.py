@@ -90,17 +90,20 @@ def test_the_scores_equal_those_of_a_slow_formula(kind):
 
 
 @pytest.mark.parametrize("part", ["scale", "nominal"])
-def test_with_many_ratings_it_nears_the_likelihood_ratio(part):
-    """The small blocks make it a small trial. They have no effect, so the ratio needs none."""
-    scores, ratios, formula = [], [], "y ~ 1" + " + arm" * (part == "scale")
+def test_with_many_ratings_it_nears_the_likelihood_ratios(part):
+    """The small blocks make it a small trial. They have no effect, so the ratios need none."""
+    found, expected, formula = [], [], "y ~ 1" + " + arm" * (part == "scale")
     for seed in range(4):
         data = arms(seed, 600, 1, spread=1.4, shift=0.15, count=3).eval("block = id // 9")
         table = fit(f"{formula} + C(block)", data, **{part: "arm"}).anova()
-        ratio, _, df = fit(formula, data, **{part: "arm"}).compare_lr_test(fit(formula, data))
-        assert table.attrs["statistic"][f"{part}:arm"] == "score" and table["df"].iloc[-1] == df
-        scores.append(stats.chi2.isf(table["pvalue"].iloc[-1], df))
-        ratios.append(ratio)
-    assert sum(scores) == pytest.approx(sum(ratios), rel=0.15)
+        assert table.attrs["statistic"][f"{part}:arm"] == "score"
+        shifted = fit("y ~ arm", data)
+        pvalues = [fit(formula, data, **{part: "arm"}).compare_lr_test(shifted)[1]]
+        if part == "nominal":
+            pvalues.append(shifted.llr_pvalue)
+        found.append(table["pvalue"].iloc[-1])
+        expected.append(stats.combine_pvalues(pvalues)[1])
+    assert np.log(found).sum() == pytest.approx(np.log(expected).sum(), rel=0.15)
 
 
 MODELS = {
@@ -286,3 +289,8 @@ def test_independent_errors_of_the_scales_give_the_df_of_welch_s_test(count):
     assert q * (q + 2) / (3 * scales.of_all(contrasts)) == pytest.approx(welch.df[1])
     first = sparse.csr_matrix(contrasts[:1])
     assert scales.of_each(first).item() == pytest.approx(scales.of_all(contrasts[:1]))
+
+
+def test_many_grades_do_not_drown_the_shift_of_a_nominal_term():
+    data = by_grades(A="34545", B="56566", C="67886", D="89989", E="99989")
+    assert fit("y ~ 1", data, nominal="gen").anova()["pvalue"].item() < 1e-4

@@ -5,8 +5,9 @@ ratings in a cell, and need no estimate of the effects that they test.
 
 A hypothesis about a nominal term says two things: that the term leaves the spacing alone, and that
 it then shifts nothing either. The two tests are independent in large samples, but may rest on
-different units. So each is made on its own, and the chi-squares with their p-values are added
-(Lancaster 1961).
+different units. So each is made on its own, and their p-values are combined by Fisher's (1932)
+method. One sum of squares for both would drown a plain shift in the many constraints on the
+spacing, about which a small trial says little.
 """
 
 from __future__ import annotations
@@ -32,9 +33,13 @@ class FRatio:
     df_denom: float
 
     @property
+    def pvalue(self) -> float:
+        return float(stats.f.sf(self.statistic, self.df, self.df_denom))
+
+    @property
     def chi_square(self) -> float:
         """The one with the same p-value, unless that is too small to be a number."""
-        pvalue = stats.f.sf(self.statistic, self.df, self.df_denom)
+        pvalue = self.pvalue
         return float(stats.chi2.isf(pvalue, self.df)) if pvalue else self.df * self.statistic
 
     @classmethod
@@ -52,8 +57,12 @@ def score_test(trial: Trial, analysis: TrialAnalysis, null: Null, cell: IntArray
         parts.append(of_spacing)
     if len(parts) < 2:
         return parts[0] if parts else FRatio(np.nan, 0, np.nan)
-    total, df = sum(part.chi_square for part in parts), sum(part.df for part in parts)
-    return FRatio.like(total, df, min(part.df_denom for part in parts))
+    product, df = parts[0].pvalue * parts[1].pvalue, parts[0].df + parts[1].df
+    if product > 1e-300:
+        chi_square = stats.chi2.isf(min(product * (1 - np.log(product)), 1.0), df)
+    else:
+        chi_square = parts[0].chi_square + parts[1].chi_square
+    return FRatio.like(chi_square, df, min(part.df_denom for part in parts))
 
 
 def _of_locations(trial: Trial, analysis: TrialAnalysis, null: Null, cell: IntArray) -> FRatio:
