@@ -46,9 +46,9 @@ def _table(tag: str, kind: type, derived: str, **stored: str) -> Record:
     )
 
 
-def _lacking_means(gap: FloatArray) -> Fields:
+def _earlier_means(gap: FloatArray) -> Fields:
     """The last column of the gap was not zero for the means that are lacking."""
-    return {"gap": gap[:, :-1], "lacking": gap[:, -1] != 0}
+    return {"gap": gap[:, :-1], "lacking": gap[:, -1] != 0, "predates_trials": True}
 
 
 def _frame_fields(frame: pd.DataFrame) -> Fields:
@@ -112,7 +112,7 @@ TABLE_RECORDS = [
         lines="_lines",
         most="_most",
     ),
-    Record("means", Means, upgrades={2: _lacking_means}),
+    Record("means", Means, upgrades={2: _earlier_means}),
     Record("levels", Levels),
     Record("estimates", Estimates),
     Record("bounded estimates", BoundedEstimates),

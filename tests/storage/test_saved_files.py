@@ -291,3 +291,15 @@ def test_plain_pickle_opens_them_too_before_ordthresh_is_imported():
     saved, printed, _ = findings()["mixed slopes"]["subject's quantile"]
     shown = subprocess.check_output([sys.executable, "-W", "ignore", "-c", code], input=saved)
     assert shown.decode().split() == printed.split()
+
+
+@pytest.mark.parametrize("name", ["pooled", "separated", "single ratings", "mixed"])
+def test_the_saved_means_of_a_small_trial_get_the_present_comparisons(name):
+    saved = small_trials()[name]
+    found = ordthresh.load(io.BytesIO(saved["tables"]["means"][0]))
+    expected = saved_tables.FITS[name]().marginal_means(saved["term"])
+    assert_allclose(found.pairwise()["pvalue"], expected.pairwise()["pvalue"], rtol=1e-4)
+    table, then = found.pairwise(), np.array(saved["pairs"]["estimate"])
+    assert_allclose(table["estimate"][np.isfinite(then)], then[np.isfinite(then)], rtol=1e-9)
+    assert (((table["ci_lower"] > 0) | (table["ci_upper"] < 0)) == (table["pvalue"] < 0.05)).all()
+    assert found.letters()["letters"].str.len().min() > 0

@@ -35,7 +35,7 @@ from ordthresh.inference.comparisons import multiplicity
 from ordthresh.inference.fit import Fit, limits_around, ratios
 from ordthresh.inference.hypotheses import wald
 from ordthresh.inference.means import nesting
-from ordthresh.inference.means.marginal import Means, latent_means_behind
+from ordthresh.inference.means.marginal import Means, latent_means_behind, with_small_trial
 from ordthresh.inference.small_trial import is_small
 from ordthresh.numerics.block_sizes import rows_per_block, spans
 from ordthresh.numerics.linalg import product_beyond_rounding
@@ -154,6 +154,27 @@ class RatioComparisons(ComparedMeans):
 
     def covariance(self, weights: Weights) -> FloatArray:
         return weights @ (weights @ self.family.held).T
+
+
+class SavedComparisons(RatioComparisons):
+    """Means that an earlier release saved keep their estimates, and get the present tests."""
+
+    def __init__(self, means: Means, saved: Means, group: int) -> None:
+        super().__init__(means, group)
+        self._saved = WaldComparisons(saved, group, 0, None)
+
+    def tested(self, weights: Weights) -> Tested:
+        now, then = super().tested(weights), self._saved.tested(weights)
+        kept = np.isfinite(then.errors)
+
+        def limits(critical: FloatArray) -> FloatArray:
+            found = now.limits(critical)
+            parts = then.values, then.errors, now.statistics, critical
+            found[kept] = _test_based_limits(*(part[kept] for part in (*parts, ~kept)))
+            return found
+
+        values, errors = np.where(kept, [then.values, then.errors], [now.values, now.errors])
+        return Tested(values, errors, now.statistics, now.df, limits)
 
 
 class WaldComparisons(ComparedMeans):
@@ -304,6 +325,12 @@ def _correlation(covariance: FloatArray) -> FloatArray:
 
 def families(means: Means) -> Iterator[ComparedMeans]:
     """The sets of means within which comparisons are adjusted."""
+    if means.predates_trials and means.estimates.which == "latent" and means.compared:
+        saved, means = means, with_small_trial(means)
+        if means.small is not None:
+            for group in range(len(saved.by.keys)):
+                yield SavedComparisons(means, saved, group)
+            return
     if means.small is not None:
         yield from (RatioComparisons(means, group) for group in range(len(means.by.keys)))
         return

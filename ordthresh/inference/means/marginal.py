@@ -102,6 +102,7 @@ class Means:
     chosen: Mapping[str, Column]
     small: TrialMeans | None = None
     held: Means | None = None
+    predates_trials: bool = False  # saved by a release that had neither of those two
 
     def rows_of(self, group: int) -> IntArray:
         """The means at one level of `by`."""
@@ -135,10 +136,17 @@ def marginal_means(fit: Fit, term: Any, by: Any, which: str, at: Any) -> Means:
     found = means_at(fit, term_axes, by_axes, chosen, which)
     if which != "latent":
         return found
-    small = _of_small_trial(found)
-    if small is None or _serves_as_well(found, small):
+    found = with_small_trial(found)
+    if found.small is None:
         latent_means.require_common_scale(fit, {**chosen, **axes}, compared)
-        return replace(found, held=small)
+    return found
+
+
+def with_small_trial(fitted: Means) -> Means:
+    """The fit's own latent means, or else those of a small trial, whichever should be compared."""
+    small = _of_small_trial(fitted)
+    if small is None or _serves_as_well(fitted, small):
+        return replace(fitted, held=small)
     return small
 
 
