@@ -73,6 +73,7 @@ def conclusions(result, order):
 # In these, maximum likelihood runs away, or the density with the scale effects has several modes.
 HARD = [("scale", "huge", 1), ("nominal", "modest", 0), ("scale of varieties", "modest", 7)]
 HARD += [("scale of varieties", "huge", seed) for seed in (0, 1, 4, 5, 15)]
+HARD += [("nominal varieties", "huge", 26)]  # here separation leaves no information at all
 CASES = [(name, own, seed) for seed, name in enumerate(MODELS) for own in ("modest", "huge")]
 
 

@@ -112,7 +112,7 @@ class LocationModel:
         weighted_shift = np.einsum("sij,sj->si", weight, shift)
         u = np.einsum("si,si->s", batch.score, shift)
         w = np.einsum("si,si->s", weighted_shift, shift)
-        informative = w > _NO_INFORMATION * self.mean_information
+        informative = w > _NO_INFORMATION * max(self.mean_information, 0.0)
         share = weighted_shift / np.where(informative, w, np.inf)[:, None]
         a = np.einsum("si,sil->sl", share, jacobian)
 
