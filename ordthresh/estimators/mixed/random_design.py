@@ -55,6 +55,8 @@ class RandomDesign:
     @cached_property
     def precision(self) -> sparse.csr_matrix:
         """Q, that of u: the terms' priors, each for every one of its effects."""
+        if all(term.prior.is_independent for term in self.terms):  # small fits notice the assembly
+            return sparse.identity(int(self.positions[-1][-1, -1]) + 1, format="csr")
         blocks = []
         for number, count in enumerate(self.n_levels):
             unit = np.eye(self.positions[number].shape[1])
