@@ -2,8 +2,7 @@
 
 Each internal class of that release is unpickled as a stand-in that only holds its attributes.
 When pickle then hands a model or results their attributes, `upgrade` turns the stand-ins into
-today's objects. Those are made by the tags and fields of format 1, so later changes to them need
-nothing here.
+today's objects.
 """
 
 from __future__ import annotations
@@ -22,17 +21,15 @@ from ordthresh.data import replication
 from ordthresh.data.formulas import captured
 from ordthresh.data.formulas.expression import Expression
 from ordthresh.storage import old_paths
+from ordthresh.storage.conversion import Converter
 from ordthresh.storage.plain_values import (
     BY_TAG,
     UnreadableFile,
-    holds_atoms_only,
     record_of,
     users_attributes,
 )
 from ordthresh.storage.public_objects import findings_of
 from ordthresh.storage.record import Fields, with_attributes
-
-_FORMAT = 1  # that of the fields which are made here
 
 
 class _Old:
@@ -57,24 +54,23 @@ class NotFound:
         self.error, self.is_spared = error, False
 
 
-def _new(value: Any) -> Any:
-    """The value with today's objects in place of stand-ins."""
-    if isinstance(value, _Old):
+class _Converter(Converter):
+    """Several results may share a stand-in, so each holds what it has become."""
+
+    def convert(self, value: Any) -> Any:
+        if not isinstance(value, _Old):
+            return value
         if "converted" not in vars(value):
             vars(value)["converted"] = type(value).convert(value)
         return value.converted
-    if type(value) is dict:
-        return {key: _new(item) for key, item in value.items()}
-    if type(value) in (list, tuple) and not holds_atoms_only(value):
-        return type(value)(map(_new, value))
-    return value
+
+
+_new = _Converter().new
 
 
 def _build(tag: str, old: Any = None, /, **fields: Any) -> Any:
-    """A record from these fields, and from the attributes of `old` that are named as its others."""
-    record, held = BY_TAG[tag], {} if old is None else vars(old)
-    same = {name: held[name] for name in record.fields_in(_FORMAT) & held.keys()}
-    return record.built(_new(same | fields), _FORMAT)
+    """Here the `fields` too may hold stand-ins."""
+    return _Converter().build(tag, old, **_new(fields))
 
 
 def _same(tag: str, **old_names: str) -> Callable[[Any], Any]:

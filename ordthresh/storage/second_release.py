@@ -18,37 +18,24 @@ from ordthresh.estimators import methods
 from ordthresh.estimators.mixed import estimator as mixed
 from ordthresh.reporting.escaping import EscapedTable
 from ordthresh.storage import old_paths
-from ordthresh.storage.plain_values import BY_TAG, holds_atoms_only, record_of, users_attributes
+from ordthresh.storage.conversion import FORMAT_OF_FIELDS, Converter
+from ordthresh.storage.plain_values import BY_TAG, record_of, users_attributes
 from ordthresh.storage.record import Fields
 
-_FORMAT = 1
 
-
-class _Converter:
-    """Makes today's objects from those of one table. What was shared stays so."""
+class _Converter(Converter):
+    """For the objects of one table. What was shared stays so."""
 
     def __init__(self) -> None:
         self._seen: dict[int, Any] = {}
 
-    def new(self, value: Any) -> Any:
-        kind = type(value)
-        if kind in _CONVERSIONS:
-            if id(value) not in self._seen:
-                how = _CONVERSIONS[kind]
-                found = self.build(how, value) if isinstance(how, str) else how(self, value)
-                self._seen[id(value)] = found
-            return self._seen[id(value)]
-        if kind is dict:
-            return {key: self.new(item) for key, item in value.items()}
-        if kind in (list, tuple) and not holds_atoms_only(value):
-            return kind(map(self.new, value))
-        return value
-
-    def build(self, tag: str, old: Any = None, /, **fields: Any) -> Any:
-        """A record from today's `fields`, and from the attributes of `old` that are its others."""
-        record, held = BY_TAG[tag], {} if old is None else vars(old)
-        names = (record.fields_in(_FORMAT) & held.keys()) - fields.keys()
-        return record.built({name: self.new(held[name]) for name in names} | fields, _FORMAT)
+    def convert(self, value: Any) -> Any:
+        if (how := _CONVERSIONS.get(type(value))) is None:
+            return value
+        if id(value) not in self._seen:
+            found = self.build(how, value) if isinstance(how, str) else how(self, value)
+            self._seen[id(value)] = found
+        return self._seen[id(value)]
 
 
 Conversion = Callable[[_Converter, Any], Any]
@@ -117,7 +104,7 @@ def upgrade(target: Any, attributes: Fields) -> bool:
     if record is None or record.tag not in _TABLES:
         return False
     fields, gone = _TABLES[record.tag]
-    vars(target).update(vars(record.built(fields(_Converter(), attributes), _FORMAT)))
+    vars(target).update(vars(record.built(fields(_Converter(), attributes), FORMAT_OF_FIELDS)))
     vars(target).update(users_attributes(target, attributes, [*record.attributes, *gone]))
     return True
 
