@@ -39,9 +39,9 @@ from ordthresh.estimators.separation import Separation, find_separation, in_limi
 from ordthresh.estimators.shapes import maximize_with_shapes
 from ordthresh.estimators.start import plain_start, typical_units
 from ordthresh.estimators.unidentified import fix_unidentified
-from ordthresh.numerics.codes import even_sample
 from ordthresh.numerics.linalg import Information, dense, factorise
 from ordthresh.numerics.newton import Objective, Solution, maximize
+from ordthresh.numerics.sampling import even_sample
 from ordthresh.spec.specification import Specification
 
 # Large data are first fitted roughly on an even sample, which saves most of the passes over them.

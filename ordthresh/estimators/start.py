@@ -20,8 +20,8 @@ from ordthresh._typing import FloatArray
 from ordthresh.data.design import Design, DesignSource
 from ordthresh.estimators.likelihood import Likelihood
 from ordthresh.links import Link
-from ordthresh.numerics.codes import even_sample
 from ordthresh.numerics.newton import maximize
+from ordthresh.numerics.sampling import even_sample, some_rows
 from ordthresh.numerics.sparse_rows import Matrix, column_spreads
 from ordthresh.spec.covariates import Covariates
 from ordthresh.spec.observed import observed_cuts
@@ -44,7 +44,7 @@ def typical_units(source: DesignSource, spec: Specification) -> FloatArray:
 
 
 def _spread(columns: Matrix) -> FloatArray:
-    spread = column_spreads(columns[:: max(1, len(columns) // _SAMPLE)])
+    spread = column_spreads(some_rows(columns, _SAMPLE))
     if len(rare := np.flatnonzero(spread == 0)):
         spread[rare] = column_spreads(columns[:, rare])
     return np.where(spread > 0, spread, 1.0)

@@ -13,8 +13,6 @@ from ordthresh.numerics.sparse_rows import Matrix, SparseRows
 FEW_CODES = 24
 _FEW_CELLS = 20_000
 
-GOLDEN_RATIO = (5**0.5 - 1) / 2  # the fractional parts of its multiples have no period
-
 
 def renumber(keys: IntArray, size: int) -> tuple[IntArray, int]:
     """Number the distinct keys, which lie in ``range(size)``, from 0 and in order."""
@@ -59,13 +57,6 @@ def copy_numbers(rows: IntArray) -> IntArray:
 def distinct_rows(matrix: FloatArray) -> IntArray:
     """The position of the first of each kind of row, in the rows' sorted order."""
     return np.unique(matrix, axis=0, return_index=True)[1]
-
-
-def even_sample(n_rows: int, size: int) -> IntArray:
-    """Rows at multiples of the golden ratio, which spread evenly whatever period the data have."""
-    if size >= n_rows:
-        return np.arange(n_rows)
-    return np.sort((np.arange(size) * GOLDEN_RATIO % 1 * n_rows).astype(np.intp))
 
 
 def sum_by(

@@ -19,7 +19,7 @@ from scipy import sparse
 
 from ordthresh import _limits as limits
 from ordthresh._typing import BoolArray, IntArray
-from ordthresh.numerics.codes import GOLDEN_RATIO
+from ordthresh.numerics.sampling import GOLDEN_RATIO
 
 # Costs, in the time of one floating-point operation of BLAS.
 _PAIR_COST = 600  # to update the entry of two neighbours of an eliminated unknown

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from ordthresh._typing import FloatArray, IntArray
+from ordthresh.numerics.sampling import some_rows
 
 # Sparse products repay their overhead from so many columns and cells, if at most this share of
 # the entries is not zero.
@@ -72,7 +73,7 @@ def compact(x: FloatArray) -> Matrix:
     """The array, or its `SparseRows` if those are quicker to work with."""
     if not is_worth_storing_sparsely(len(x), x.shape[1], 0):
         return x
-    probe = x[:: max(1, len(x) // _PROBED_ROWS)]
+    probe = some_rows(x, _PROBED_ROWS)
     if not is_worth_storing_sparsely(len(x), x.shape[1], np.count_nonzero(probe) / len(probe)):
         return x
     return SparseRows(sparse.csr_matrix(x))

@@ -22,8 +22,9 @@ from ordthresh.data.blocks import Blocks, add_by_key
 from ordthresh.data.building.rows import Expanded
 from ordthresh.data.formulas.formula import Coding
 from ordthresh.numerics.block_sizes import CACHE_ROWS
-from ordthresh.numerics.codes import even_sample, sum_by
+from ordthresh.numerics.codes import sum_by
 from ordthresh.numerics.products import weighted_gram
+from ordthresh.numerics.sampling import even_sample
 from ordthresh.numerics.sparse_rows import Matrix, SparseRows, as_csr
 from ordthresh.spec.covariates import Covariates
 from ordthresh.spec.cutpoints import Cutpoints

@@ -17,6 +17,7 @@ from ordthresh.data.formulas.formula import Coding, Piece
 from ordthresh.data.reading.columns import Column, as_labels
 from ordthresh.data.reading.kinds import concatenate
 from ordthresh.numerics.codes import combine, representatives
+from ordthresh.numerics.sampling import some_rows
 from ordthresh.numerics.sparse_rows import (
     Matrix,
     SparseRows,
@@ -155,5 +156,5 @@ def _patterns(
 
 
 def _is_continuous(values: FloatArray) -> bool:
-    sample = values[:: max(1, len(values) // _SAMPLE)]
+    sample = some_rows(values, _SAMPLE)
     return len(np.unique(sample)) > 0.6 * len(sample)

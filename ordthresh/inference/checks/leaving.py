@@ -17,7 +17,7 @@ from ordthresh.data.reading.previous import PREVIOUS
 from ordthresh.inference.checks import residuals
 from ordthresh.inference.findings import finding
 from ordthresh.inference.fit import Fit
-from ordthresh.numerics.codes import even_sample
+from ordthresh.numerics.sampling import even_sample
 
 _CLEAR = 3.29  # standard errors: the note is wrong in one of 1,000 studies with random dropout
 _MOST_RATINGS = 100_000  # that are examined; so many show any dependence that matters

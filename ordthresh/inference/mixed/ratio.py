@@ -11,7 +11,8 @@ from ordthresh._typing import FloatArray
 from ordthresh.estimators.estimate import Settings
 from ordthresh.estimators.mixed.estimator import MixedEstimate, MixedSettings
 from ordthresh.inference.fit import Fit
-from ordthresh.numerics.codes import combine, even_sample
+from ordthresh.numerics.codes import combine
+from ordthresh.numerics.sampling import even_sample
 
 _NEGLIGIBLE = 0.005  # error of a log-likelihood
 _SAMPLE, _IN_SPAN = 3_000, 1e-3  # rows on which columns are compared, and what may be left of one
