@@ -70,9 +70,9 @@ class SmallTrial:
     def score_test(self, fit: Fit, null: Null) -> FRatio:
         """Unlike the rest, this needs the rows."""
         trial, rows = _trial(fit, self.parallel)
-        partition = self.analysis.partition_for(null.locations) if len(null.locations) else 0
-        cell = _cells(_ratings(fit), self.variables[partition])[rows]
-        return score_test(trial, self.analysis, null, cell)
+        return score_test(
+            trial, self.analysis, null, lambda at: _cells(_ratings(fit), self.variables[at])[rows]
+        )
 
 
 def is_eligible(fit: Fit) -> bool:

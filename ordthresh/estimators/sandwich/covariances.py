@@ -113,7 +113,7 @@ class CovarianceKind(ABC):
 
     def df_of_t(self, n_clusters: float, n_slopes: int) -> float:
         """Those that `use_t=True` gives a sandwich which has none of its own."""
-        return n_clusters - n_slopes - 1
+        return _spare_clusters(n_clusters, n_slopes)
 
     def is_as_published(self, settings: Settings) -> bool:
         """Whether the user has named a jackknife, which then follows its published formula."""
@@ -173,7 +173,7 @@ class _Sandwich(CovarianceKind):
         return (self._has_subjects(source) and source.total_subjects) or source.nobs
 
     def _degrees_of_freedom(self, n_clusters: float, n_slopes: int) -> float:
-        if n_clusters - n_slopes - 1 < 1:
+        if (df := _spare_clusters(n_clusters, n_slopes)) < 1:
             what = "a pooled variance" if self.pools else f"the {self.name} sandwich"
             raise ValueError(
                 f"Too few subjects for {what}: there are {n_clusters:g}, and with "
@@ -182,7 +182,7 @@ class _Sandwich(CovarianceKind):
                 "effects in MixedThresholdModel, or pass cov_type='nonrobust', which takes the "
                 "ratings as independent (or, under GEE, the working association as true)."
             )
-        return n_clusters - n_slopes - 1
+        return df
 
     def _sums_over(
         self,
@@ -331,6 +331,10 @@ KINDS: dict[str, CovarianceKind] = {
 
 def kind_of(settings: Settings) -> CovarianceKind:
     return KINDS[settings.cov_type]
+
+
+def _spare_clusters(n_clusters: float, n_slopes: int) -> float:
+    return n_clusters - n_slopes - 1
 
 
 def _leverage_one(changes: Changes) -> FloatArray | None:

@@ -25,7 +25,7 @@ from ordthresh.estimators.small_trials.trial import ModalLikelihood, NoEstimate,
 from ordthresh.numerics.block_sizes import rows_per_block, spans
 from ordthresh.numerics.linalg import dense, generalised_inverse
 from ordthresh.numerics.newton import INFEASIBLE, Evaluation, maximize
-from ordthresh.spec.tails import quartile_range
+from ordthresh.spec.tails import logistic_units
 
 _KAPPA = 0.125
 _TOL, _MAXITER = 1e-6, 100
@@ -43,7 +43,7 @@ class Ends:
     @classmethod
     def of(cls, trial: Trial, params: FloatArray) -> Ends:
         spec, design, inverse = trial.fixed, trial.design, generalised_inverse(trial.gram)
-        unit = 2 * np.log(3) / quartile_range(spec.link)
+        unit = logistic_units(spec.link)
         median = float(spec.link.ppf(np.array(0.5)))
         low, high, rate, leverage = np.empty((4, len(design)))
         for span in spans(len(design), rows_per_block(spec.size)):

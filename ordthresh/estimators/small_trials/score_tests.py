@@ -12,6 +12,7 @@ spacing, about which a small trial says little.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -50,9 +51,11 @@ class FRatio:
         return cls(float(statistic), df, df_denom)
 
 
-def score_test(trial: Trial, analysis: TrialAnalysis, null: Null, cell: IntArray) -> FRatio:
-    """`cell` has each rating's, in the partition that holds the contrasts of the locations."""
-    parts = [_of_locations(trial, analysis, null, cell)] if len(null.locations) else []
+def score_test(
+    trial: Trial, analysis: TrialAnalysis, null: Null, cells_of: Callable[[int], IntArray]
+) -> FRatio:
+    """`cells_of` gives each rating's cell in a partition of the `analysis`, by its position."""
+    parts = [_of_locations(trial, analysis, null, cells_of)] if len(null.locations) else []
     if len(null.spacing) and (of_spacing := _of_spacing(trial, null)).df:
         parts.append(of_spacing)
     if len(parts) < 2:
@@ -65,10 +68,13 @@ def score_test(trial: Trial, analysis: TrialAnalysis, null: Null, cell: IntArray
     return FRatio.like(chi_square, df, min(part.df_denom for part in parts))
 
 
-def _of_locations(trial: Trial, analysis: TrialAnalysis, null: Null, cell: IntArray) -> FRatio:
+def _of_locations(
+    trial: Trial, analysis: TrialAnalysis, null: Null, cells_of: Callable[[int], IntArray]
+) -> FRatio:
     """The cells' own scales stay as in the `analysis`, or they would absorb the tested effects."""
     c, scale = null.locations, trial.fixed.scale
-    partition = analysis.partitions[analysis.partition_for(c)]
+    position = analysis.partition_for(c)
+    partition, cell = analysis.partitions[position], cells_of(position)
     scales = None if null.spacing[:, scale].any() else partition.scales
     if scales is None or not len(scales.own):
         spacing = estimate_spacing(trial, null)

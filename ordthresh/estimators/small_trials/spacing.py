@@ -39,7 +39,7 @@ from ordthresh.estimators.start import plain_start, typical_units
 from ordthresh.numerics.linalg import dense, factorise, generalised_inverse
 from ordthresh.numerics.newton import INFEASIBLE, Evaluation, Objective, maximize
 from ordthresh.numerics.roots import find_root
-from ordthresh.spec.tails import quartile_range
+from ordthresh.spec.tails import logistic_units, quartile_range
 
 _NOISE = 0.5  # s, in interquartile ranges: a little less than the noise's standard deviation
 _LOG_SCALE = 0.5  # s for scale effects
@@ -255,7 +255,7 @@ def _in_order(trial: Trial, likelihood: Objective) -> Objective:
     has_width = (spec.distinct_cuts[:, 1:] & spec.finite_cuts[:, :-1])[rows.stratum]
     if not has_width.any():
         return likelihood
-    widths = crossing.widths_at(spec, rows, has_width) * 2 * np.log(3) / quartile_range(spec.link)
+    widths = crossing.widths_at(spec, rows, has_width) * logistic_units(spec.link)
     weight = _BARRIER * (spec.n_nominal + spec.cutpoints.n_strata) / len(rows)
     return crossing.with_barrier(likelihood, widths, weight)
 

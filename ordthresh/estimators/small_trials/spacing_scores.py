@@ -29,9 +29,8 @@ from ordthresh.estimators.small_trials.trial import Trial
 from ordthresh.numerics.block_sizes import rows_per_block, spans
 from ordthresh.numerics.whitening import Whitening
 from ordthresh.spec.predictor import Predictor
-from ordthresh.spec.tails import category_differences
+from ordthresh.spec.tails import IMPOSSIBLE, category_differences
 
-_IMPOSSIBLE = 1e-12  # a category with less probability has no score
 _NOTHING_LEFT = 1e-6  # of the scores' variance, after the fit
 
 
@@ -131,7 +130,7 @@ def _pearson_residuals(
         found = predictor.cumulative(replace(rows, offset=offset, scale=scale), derivatives=True)
         assert found.jacobian is not None
         p = found.probabilities
-        factor = np.sqrt(trial.counts[span, None] * (p > _IMPOSSIBLE) / np.maximum(p, _IMPOSSIBLE))
+        factor = np.sqrt(trial.counts[span, None] * (p > IMPOSSIBLE) / np.maximum(p, IMPOSSIBLE))
         residuals[span] = (np.eye(width)[design.y[span]] - p) * factor
         derivatives = category_differences(found.jacobian) * factor[..., None]
         blocks.append(sparse.csr_matrix(derivatives.reshape(p.size, spec.size)))

@@ -51,11 +51,10 @@ from ordthresh.numerics.block_sizes import rows_per_block, spans
 from ordthresh.numerics.codes import representatives, sum_by
 from ordthresh.numerics.sparse_rows import Matrix, rarest_columns, used_columns
 from ordthresh.numerics.whitening import BlockWhitening, Whitening, as_dense
-from ordthresh.spec.tails import category_differences
+from ordthresh.spec.tails import IMPOSSIBLE, category_differences
 
 MOST_DIRECTIONS = 5_000  # parameters of the wider model, whose information is held as a square
 CONVINCING = 0.05  # a smaller p-value needs no caution about power
-_IMPOSSIBLE = 1e-12  # a category with less probability has no score
 _NO_VARIANCE = 1e-10
 _LONG = 25.0  # five standard deviations, squared
 _MANY_EFFECTS = 100  # fewer do not repay the overhead of sparse matrices
@@ -370,7 +369,7 @@ class _WiderModel:
         if y is not None:
             observed = np.arange(len(y))[:, None], y[:, None]
             change, probability = change[observed], probability[observed]
-        change *= ((probability > _IMPOSSIBLE) / np.maximum(probability, _IMPOSSIBLE))[..., None]
+        change *= ((probability > IMPOSSIBLE) / np.maximum(probability, IMPOSSIBLE))[..., None]
         in_predictor, in_others, in_moves = np.split(change, [1, 1 + len(others)], axis=2)
         in_new = new[:, None, :, None] * in_moves[:, :, None]
         parts = [in_predictor * x[:, None], in_others]

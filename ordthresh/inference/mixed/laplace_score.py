@@ -46,10 +46,11 @@ from ordthresh.numerics.block_sizes import rows_per_block, spans
 from ordthresh.numerics.codes import sum_by
 from ordthresh.numerics.linalg import generalised_inverse
 from ordthresh.spec.predictor import Predictor
+from ordthresh.spec.tails import IMPOSSIBLE
 
 _MOST_EFFECTS = 3_000
 _REDUNDANT = 1e-7  # the share of an effect's information that is left beside the model's own
-_NO_INFORMATION, _IMPOSSIBLE = 1e-5, 1e-12
+_NO_INFORMATION = 1e-5
 
 
 def nominal_score_tests(
@@ -103,7 +104,7 @@ def _spread(design: Design, columns: FloatArray) -> FloatArray:
     stratum, count = design.covariates.stratum, design.cutpoints.n_strata
     row = np.arange(len(design)) if design.pattern is None else design.pattern
     shares = np.bincount(row, design.weights, len(columns)) / design.nobs
-    totals = np.maximum(np.bincount(stratum, shares, count), _IMPOSSIBLE)
+    totals = np.maximum(np.bincount(stratum, shares, count), IMPOSSIBLE)
     centred = columns - (sum_by(stratum, count, columns, shares) / totals[:, None])[stratum]
     return (centred.T * shares) @ centred
 
@@ -133,7 +134,7 @@ def _expected_information(
             ]
         )
         for category, chances in enumerate(probabilities.T):
-            possible = chances > _IMPOSSIBLE
+            possible = chances > IMPOSSIBLE
             counts = chances * possible * (1.0 if design.weights is None else design.weights) / 2
             ratings = RatingBlocks(
                 replace(design, y=np.where(possible, category, design.y), weights=counts), spec
