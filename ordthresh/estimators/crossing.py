@@ -11,6 +11,7 @@ from functools import partial
 from operator import add
 
 import numpy as np
+from scipy import sparse
 
 from ordthresh._typing import BoolArray, FloatArray, IntArray
 from ordthresh.data.design import Design, DesignSource
@@ -22,6 +23,8 @@ from ordthresh.spec.covariates import Covariates
 from ordthresh.spec.specification import CROSSED, Specification
 
 _MOST_WIDTHS = 10_000  # that are collected from several blocks
+_MOST_ROWS = 500  # with more distinct nominal covariates, no category rests on a single rating
+ACTIVE_WIDTH = 1e-3  # a category narrower than this is being held open by the barrier
 _WIDEST = 500.0  # the barrier has long vanished at this width, and its exponential is finite
 
 
@@ -76,6 +79,16 @@ def widths_at(spec: Specification, rows: Covariates, where: BoolArray) -> FloatA
     """As rows of coefficients; `where` chooses among the rows by inner categories."""
     row, category = np.nonzero(where)
     return spec.jacobian_at(rows, row, category + 1) - spec.jacobian_at(rows, row, category)
+
+
+def all_widths(spec: Specification, rows: Covariates) -> sparse.csr_matrix | None:
+    """Those between finite thresholds at each level of the nominal effects, if there are levels."""
+    if not (spec.n_nominal and spec.family.ordered):
+        return None
+    if len(rows := rows_with_own_widths(rows)) > _MOST_ROWS:
+        return None
+    finite = spec.all_slots(rows) < spec.cutpoints.n_slots
+    return sparse.csr_matrix(widths_at(spec, rows, finite[:, 1:] & finite[:, :-1]))
 
 
 def _distinct_widths(first: FloatArray, second: FloatArray) -> FloatArray:

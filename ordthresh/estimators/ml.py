@@ -24,7 +24,12 @@ import numpy as np
 from ordthresh._typing import BoolArray, FloatArray
 from ordthresh.data.design import Design, DesignSource
 from ordthresh.estimators import sandwich
-from ordthresh.estimators.crossing import crossing_widths, with_barrier, with_crossings
+from ordthresh.estimators.crossing import (
+    ACTIVE_WIDTH,
+    crossing_widths,
+    with_barrier,
+    with_crossings,
+)
 from ordthresh.estimators.divergence import FINITE, Divergence
 from ordthresh.estimators.estimate import (
     MAXIMUM_LIKELIHOOD,
@@ -53,7 +58,6 @@ _SAMPLE_TOL, _SAMPLE_MAXITER = 1e-2, 12
 
 # The barrier's weight for each rating falls in stages, each started from the one before.
 _BARRIER_WEIGHTS = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9)
-_ACTIVE_WIDTH = 1e-3  # a category narrower than this is being held open by the barrier
 
 # A converged fit is still checked for separation if a Cholesky pivot of its scaled information is
 # this small, or if some parameter's error, given all others, is this many units.
@@ -292,7 +296,7 @@ class Search:
         active = None
         if self.barrier is not None:
             widths = self.barrier[0]
-            active = widths[widths @ solution.params < _ACTIVE_WIDTH]
+            active = widths[widths @ solution.params < ACTIVE_WIDTH]
         return find_separation(self.rows, self.spec, solution.params, self.units, known, active)
 
     def _start_in_limit(

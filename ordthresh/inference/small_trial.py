@@ -86,10 +86,15 @@ def is_small(fit: Fit) -> bool:
     if not is_eligible(fit):
         return False
     few_subjects = fit.settings.few_subjects or fit.cov_kind.pools
-    return few_subjects or (fit.spec.n_scale > 0 and _scale_runs_away(fit))
+    return few_subjects or has_runaway_scale(fit)
 
 
-@finding("scale runs away", usual=is_small)
+def has_runaway_scale(fit: Fit) -> bool:
+    """Then the fit's own covariance says nothing, and changes with the coding."""
+    return fit.spec.n_scale > 0 and is_eligible(fit) and _scale_runs_away(fit)
+
+
+@finding("scale runs away", usual=has_runaway_scale)
 def _scale_runs_away(fit: Fit) -> bool:
     """Then the locations run with it, and where the search ends depends on the coding."""
     if not fit.estimate.convergence.converged or fit.diverging[fit.spec.scale].any():

@@ -294,3 +294,69 @@ def test_independent_errors_of_the_scales_give_the_df_of_welch_s_test(count):
 def test_many_grades_do_not_drown_the_shift_of_a_nominal_term():
     data = by_grades(A="34545", B="56566", C="67886", D="89989", E="99989")
     assert fit("y ~ 1", data, nominal="gen").anova()["pvalue"].item() < 1e-4
+
+
+def from_counts(counts, seed=0):
+    """Each judge rates every product once."""
+    rng = np.random.default_rng(seed)
+    grades = {name: np.repeat(range(len(own)), own) for name, own in counts.items()}
+    wide = pd.DataFrame({name: rng.permutation(own) for name, own in grades.items()})
+    return wide.rename_axis("judge").reset_index().melt("judge", None, "product", "y")
+
+
+def reordered(data, name, order):
+    return data.assign(**{name: pd.Categorical(data[name], list(order))})
+
+
+def test_a_single_rating_in_a_category_of_a_nominal_level_does_not_swamp_the_jackknife():
+    counts = {"a": [8, 12, 16, 8, 4, 2], "b": [1, 1, 6, 12, 20, 10], "c": [2, 6, 1, 11, 20, 10]}
+    data, found = from_counts(counts), []
+    for order in ("abc", "bca"):
+        result = fit("y ~ 1", reordered(data, "product", order), nominal="product", groups="judge")
+        assert result.cov_type == "CR3"
+        found.append(result.marginal_means("product", which="mean").summary_frame()["se"])
+    assert_allclose(found[0].sort_index(), found[1].sort_index(), rtol=1e-6)
+    assert_allclose(found[0], data.groupby("product")["y"].sem(), rtol=0.15)
+
+
+def test_nominal_levels_are_compared_at_every_threshold():
+    """Only the second threshold is finite at all levels, and there b and d hardly differ."""
+    counts = {"a": [4, 9, 5, 0, 0], "b": [1, 7, 8, 2, 0], "c": [0, 5, 8, 3, 2]}
+    data = from_counts(counts | {"d": [0, 1, 5, 7, 5]})
+    table = fit("y ~ 1", data, nominal="product").marginal_means("product").pairwise()
+    assert table.loc["b - d", "pvalue"] < 0.002
+
+
+def plots_of(grades):
+    """By variety and method, the plots' ratings at each date."""
+    rows = [
+        (name[0], name[1:], f"{name}{plot}", date, int(y))
+        for name, plots in grades.items()
+        for plot, own in enumerate(plots.split())
+        for date, y in enumerate(own)
+    ]
+    return pd.DataFrame(rows, columns=["gen", "method", "plot", "date", "y"])
+
+
+def test_mean_scores_get_the_latent_tests_where_the_scale_runs_away():
+    grades = {"A": "133 111 111 123", "B": "333 423 334 322", "C": "534 454 344 443"}
+    data, found = plots_of(grades | {"D": "555 455 455 555"}), []
+    for order in ("ABCD", "DABC"):
+        options = {"scale": "gen", "groups": "plot", "time": "date"}
+        result = fit("y ~ gen", reordered(data, "gen", order), **options)
+        found.append(result.marginal_means("gen", which="mean").versus("A")["pvalue"].sort_index())
+    assert_allclose(*found, rtol=1e-4)
+    assert found[0]["D - A"] < 0.005
+
+
+def test_three_levels_do_not_keep_their_own_variance_on_two_df():
+    grades = {"Am": "111 111", "An": "111 111", "Bm": "233 322", "Bn": "323 123"}
+    data = plots_of(grades | {"Cm": "444 455", "Cn": "345 353"})
+    result = fit("y ~ gen * method", data, groups="plot", time="date")
+    assert list(result.marginal_means("gen").letters()["letters"]) == ["a", "b", "c"]
+
+
+def test_a_search_that_gives_up_does_not_blame_maxiter():
+    data = plots_of({"A": "12121", "B": "33333", "C": "45454"})
+    result = fit("y ~ gen + (1 | date)", data, scale="gen")
+    assert not result.converged and "maxiter" not in " ".join(result.notes)

@@ -116,7 +116,8 @@ def estimate(
             params = off_the_boundary(design, spec, params, _NEAR_ZERO)
             best = _refined(search, rows, known, params, counts, settings.checked)
     found, accuracy, solution = best.found, best.accuracy, best.found.solution
-    if best.is_below(floor - _CLEARLY_LOWER):
+    gave_up = solution.status == "maxiter" and solution.iterations < settings.maxiter
+    if gave_up or best.is_below(floor - _CLEARLY_LOWER):
         solution = replace(solution, status="stalled")
     noiseless = _is_noiseless(design, spec, best)
     # Even the finest grid leaves the estimates far off. That is divergence only if a variance is

@@ -164,6 +164,10 @@ class _Sandwich(CovarianceKind):
     ) -> None:
         self._degrees_of_freedom(self._n_clusters(source, settings), n_slopes)
 
+    def _deletion(self, solved: Solved, settings: Settings, design: Design) -> Deletion:
+        rows = design.covariates if self.leaves_out else None
+        return Deletion(solved, self.leaves_out, settings.default_cov_type, rows)
+
     def _has_subjects(self, source: DesignSource) -> bool:
         return source.total_subjects is not None and not self.by_rows
 
@@ -194,7 +198,7 @@ class _Sandwich(CovarianceKind):
     ) -> ClusterSums:
         """The sums over a block of whole clusters, out of `n_clusters` in all blocks."""
         clusters, own = self.clusters(design, settings), Changes(np.zeros_like(solved.bread))
-        deletion = Deletion(solved, self.leaves_out, settings.default_cov_type)
+        deletion = self._deletion(solved, settings, design)
         for batch in batches(design, clusters):
             own += deletion.changes(batch, clusters.frequencies_of(batch.members))
         return ClusterSums(own)
@@ -269,7 +273,7 @@ class _Pooled(_Sandwich):
         design: Design,
     ) -> ClusterSums:
         clusters = self.clusters(design, settings)
-        deletion = Deletion(solved, self.leaves_out, settings.default_cov_type)
+        deletion = self._deletion(solved, settings, design)
         own = pooled_changes = Changes(np.zeros_like(solved.bread))
         locations, sizes = pooled.LocationModel(solved, n_clusters), clusters.sizes(design)
         has_subjects, total = design.subject is not None, None

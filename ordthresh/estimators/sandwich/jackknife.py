@@ -23,10 +23,11 @@ import numpy as np
 from scipy import sparse
 
 from ordthresh._typing import BoolArray, FloatArray, IntArray
+from ordthresh.estimators import crossing
 from ordthresh.estimators.hotelling import Shares
 from ordthresh.estimators.sandwich.clusters import Batch, Solved
 from ordthresh.numerics.products import weighted_gram
-from ordthresh.spec.covariates import Index
+from ordthresh.spec.covariates import Covariates, Index
 from ordthresh.spec.directions import threshold_gaps
 
 # A cluster whose leverages add up to less than this changes no joint test noticeably.
@@ -86,13 +87,22 @@ class Deletion:
     """The changes d of CR3 if `jackknife`, and otherwise those of CR0.
 
     With `keep_order`, a step that takes two thresholds far out of order is taken again with the
-    two tied, as they are in the exact fit without the only rating between them.
+    two tied, as they are in the exact fit without the only rating between them. Nominal effects
+    give each of the `rows` thresholds of its own.
     """
 
-    def __init__(self, solved: Solved, jackknife: bool, keep_order: bool = False) -> None:
+    def __init__(
+        self,
+        solved: Solved,
+        jackknife: bool,
+        keep_order: bool = False,
+        rows: Covariates | None = None,
+    ) -> None:
         self.bread, self.jackknife, self.keep_order = solved.bread, jackknife, keep_order
-        gaps = threshold_gaps(solved.spec)
-        usable = gaps @ solved.params > 0
+        gaps, least = threshold_gaps(solved.spec), 0.0
+        if rows is not None and (own := crossing.all_widths(solved.spec, rows)) is not None:
+            gaps, least = own, crossing.ACTIVE_WIDTH
+        usable = gaps @ solved.params > least
         if solved.divergence:
             usable &= ~solved.divergence.touches(gaps.toarray())
         self.gaps = gaps[np.flatnonzero(usable)]

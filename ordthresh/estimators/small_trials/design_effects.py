@@ -206,8 +206,8 @@ class SubjectVariance:
             )
             pooled, (in_all, pooled_df) = observed / max(in_theory, _TINY), self._pooled_df(whole)
             share = np.minimum(by_design / min(in_all, _OWN_DF), 1.0)
-            # Few levels keep their own variance, unless one of them has next to no df for it.
-            share = np.maximum(share, (len(whole) < _FEW_CONTRASTS) * np.clip(by_design - 1, 0, 1))
+            # Few levels keep their own variance, except on so few df that t itself has none.
+            share = np.maximum(share, (len(whole) < _FEW_CONTRASTS) * np.clip(by_design - 2, 0, 1))
             effects = share * effects + (1 - share) * pooled
             df = 1 / (share**2 / df + (1 - share**2) / pooled_df)
         return np.maximum(effects, _LEAST_EFFECT), _with_kurtosis(df, self.kurtosis, self.n_units)

@@ -35,8 +35,13 @@ from ordthresh.inference.comparisons import multiplicity
 from ordthresh.inference.fit import Fit, limits_around, ratios
 from ordthresh.inference.hypotheses import wald
 from ordthresh.inference.means import nesting
-from ordthresh.inference.means.marginal import Means, latent_means_behind, with_small_trial
-from ordthresh.inference.small_trial import is_small
+from ordthresh.inference.means.marginal import (
+    Means,
+    follow_latent_means,
+    latent_means_behind,
+    with_small_trial,
+)
+from ordthresh.inference.small_trial import has_runaway_scale, is_small
 from ordthresh.numerics.block_sizes import rows_per_block, spans
 from ordthresh.numerics.linalg import product_beyond_rounding
 from ordthresh.numerics.sparse_rows import quadratic_forms
@@ -187,6 +192,7 @@ class WaldComparisons(ComparedMeans):
         self.which, self.latent = means.estimates.which, latent
         self.statistic = "Wald" if latent is None else f"Wald and {latent.statistic}"
         self.gradients = means.gradients[self.rows, outcome]
+        self.follow_latent = follow_latent_means(means)
         self.unbounded = np.isinf(means.estimates.errors[self.rows, outcome])
 
     def tested(self, weights: Weights) -> Tested:
@@ -224,21 +230,17 @@ class WaldComparisons(ComparedMeans):
     def _bounded(self, weights: Weights) -> Tested:
         fit, values, df = self.fit, weights @ self.values, self._own_df(weights)
         spread, diverges = self._errors(weights, self.gradients), abs(weights) @ self.unbounded > 0
-        errors = np.where(diverges, np.inf, spread)
+        errors, spread = np.where(diverges, np.inf, spread), spread * (not has_runaway_scale(fit))
         statistics, other = ratios(values, errors), np.zeros(len(values), dtype=bool)
         if self.latent is not None:
             latent = self.latent.tested(weights)
             assert latent.df is not None
             other = (np.diff(weights.indptr) == 2) & (np.ravel(weights.sum(axis=1)) == 0)
-            if is_small(fit):
-                other &= errors > 0
-                needed, df = (
-                    latent.statistics,
-                    latent.df if df is None else np.minimum(df, latent.df),
-                )
+            other &= errors > 0 if self.follow_latent else diverges
+            if self.follow_latent:
+                needed, df = latent.statistics, np.fmin(latent.df, np.inf if df is None else df)
             else:
-                other &= diverges
-                needed = _same_tail(latent.statistics, latent.df, fit.df)
+                needed = _same_tail(latent.statistics, latent.df, fit.df if df is None else df)
             # Where separation leaves the probabilities no variance, the latent test decides.
             own = np.where(spread > 0, np.abs(ratios(values, spread)), np.inf)
             statistics[other] = (np.sign(values.round(12)) * np.minimum(own, np.abs(needed)))[other]
@@ -256,6 +258,8 @@ class WaldComparisons(ComparedMeans):
         return Tested(values, errors, statistics, df, limits)
 
     def covariance(self, weights: Weights) -> FloatArray:
+        if self.latent is not None and has_runaway_scale(self.fit):
+            return self.latent.covariance(weights)
         gradients = weights @ self.gradients
         gradients[self.fit.diverges(gradients)] = 0.0
         return gradients @ self.fit.for_tests.matrix @ gradients.T

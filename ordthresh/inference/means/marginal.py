@@ -158,9 +158,23 @@ def _serves_as_well(fitted: Means, small: Means) -> bool:
 
 
 def _lack_a_common_scale(means: Means) -> bool:
+    """For nominal levels, one infinite threshold would leave the grades beyond it uncounted."""
     fit = means.estimates.fit
+    nominal = nesting.term_variables(fit.schema, "nominal").values()
+    if any(not read.isdisjoint(means.compared) for read in nominal):
+        return not latent_means.finite_slots(fit).all()
     is_over_time = fit.schema.time in means.compared
     return is_over_time and not latent_means.have_common_scale(fit, means.compared)
+
+
+def follow_latent_means(means: Means) -> bool:
+    """Whether these are bounded means of a small trial that differ only if the latent ones do.
+
+    Levels or occasions with thresholds of their own can differ although those are equal.
+    """
+    fit = means.estimates.fit
+    own_thresholds = _differ_in_spread(fit, means.compared) or fit.schema.time in means.compared
+    return small_trial.is_small(fit) and not own_thresholds
 
 
 def latent_means_behind(means: Means) -> Means | None:
@@ -168,9 +182,7 @@ def latent_means_behind(means: Means) -> Means | None:
     fit = means.estimates.fit
     if means.estimates.which == "latent" or fit.schema.chain is not None:
         return means.held
-    may_apply = small_trial.is_small(fit) or np.isinf(means.estimates.errors).any()
-    # Levels or occasions with thresholds of their own can differ although their means are equal.
-    if not may_apply or _differ_in_spread(fit, means.compared) or fit.schema.time in means.compared:
+    if not (follow_latent_means(means) or np.isinf(means.estimates.errors).any()):
         return None
     found = _of_small_trial(means_at(fit, means.compared, means.within, means.chosen, "latent"))
     return found if found is not None and found.estimable.any() else None
@@ -302,6 +314,9 @@ def _bounded(
         fit, lambda block: grid.encode(whole.cells.take(block)), whole.group, whole.cells.weights
     )
     estimates = Estimates.of(fit, which, found)
+    if small_trial.has_runaway_scale(fit):
+        estimates = replace(estimates, errors=estimates.errors + np.inf)
+        notes.append("The scale runs away, so these have no errors. Latent means give the tests.")
     if found.crossed.any():
         notes.append(
             "The model's cumulative probabilities cross in some of the combinations behind these "
