@@ -2,6 +2,7 @@
 
 import datetime
 import difflib
+import re
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
@@ -13,6 +14,14 @@ import numpy as np
 
 from ordthresh._boundary import frames_inside
 from ordthresh._progress import erase_progress
+
+_WEIGHT = re.compile("weight|wei?gth|wgt|^[fp]?wt?s?$", re.IGNORECASE)
+# The nearest name would do harm: a survey's weights, taken as counts, make p-values near zero.
+_KINDS_OF_WEIGHT = (
+    " A model takes two kinds of weight. freq_weights= counts identical rows, and so enlarges the "
+    "sample. sampling_weights=, of a ThresholdModel, is for a survey's inverse chances of being "
+    "sampled."
+)
 
 _is_silenced = ContextVar("ordthresh warnings are silenced", default=False)
 
@@ -53,8 +62,11 @@ def reject_unknown(where: str, given: Iterable[str], allowed: Collection[str]) -
     """Raise for the first keyword that `where` does not take."""
     for name in given:
         if name not in allowed:
+            hint = suggestion(name, allowed)
+            if _WEIGHT.search(name) or "_weights" in hint:
+                hint = _KINDS_OF_WEIGHT
             raise ValueError(
-                f"{where} has no option {name!r}.{suggestion(name, allowed)} "
+                f"{where} has no option {name!r}.{hint} "
                 f"Its options are {listing(allowed, limit=30, quote=False)}."
             )
 

@@ -27,6 +27,7 @@ from ordthresh.data.building.extents import Extent
 from ordthresh.data.dataset import Dataset, Tally
 from ordthresh.data.design import Design
 from ordthresh.data.formulas.encoder import Encoder
+from ordthresh.data.formulas.examples import Examples
 from ordthresh.data.formulas.expression import Expression
 from ordthresh.data.formulas.formula import Coding, Piece, Sketch, as_text
 from ordthresh.data.partitions.passes import Partitions
@@ -149,6 +150,7 @@ RECORDS = [
         Expression.__getstate__,
         names=tuple(Expression("").__getstate__()),
     ),
+    Record("examples", Examples),
     Record("sketch", Sketch),
     Record("coding", Coding),
     Record("piece", Piece),

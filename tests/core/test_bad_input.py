@@ -295,3 +295,13 @@ def test_what_is_too_large_is_refused_within_a_memory_cap():
     run = subprocess.run([sys.executable, "-c", TOO_LARGE], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
     assert run.stdout.count("where the limit is") == 9, run.stdout
+
+
+@pytest.mark.parametrize(
+    "name", ["survey_weights", "weights", "sample_weight", "pw", "var_weights"]
+)
+def test_an_unknown_weight_is_told_of_both_kinds(name):
+    for call in (build, build().fit):
+        with pytest.raises(ValueError, match="counts identical rows.*for a survey's") as caught:
+            call(**{name: "n"})
+        assert "Did you mean" not in str(caught.value)

@@ -262,6 +262,29 @@ def test_a_table_or_a_function_may_provide_for_a_gap(term):
     assert_allclose(model(term, frame).exog[:, 0], frame.x.fillna(0))
 
 
+def by_lines(z, x):
+    old = x > 0
+    return z.fillna(0).map(abs) * old
+
+
+@pytest.mark.parametrize(
+    "term",
+    ["I(z.fillna(0) * (x > 0))", "np.where(z.isna(), 0, x > 0)", "np.nan_to_num(z) * x.gt(0)",
+     "(x > 0).mul(z.fillna(0))", "z.add(h, fill_value=0) * (x > 0)", "product(z, x)",
+     "chosen(z, x)", "by_lines(z, x)", "np.array([0 if np.isnan(v) else v for v in z]) * (x > 0)"],
+)  # fmt: skip
+def test_only_the_filled_operand_may_have_gaps(term):
+    frame = FRAME.assign(x=FRAME.x.mask(FRAME.time == 0), z=FRAME.z.mask(FRAME.id < 9))
+    names = {
+        "product": lambda z, x: z.fillna(0) * (x > 0),
+        "chosen": lambda z, x: np.where(z.isna(), 0, x > 0),
+    }
+    assert model(f"I({term})", frame, names).nobs == 120
+    assert model(f"I({term})", frame.dropna(subset="x"), names, missing="raise").nobs == 120
+    with pytest.raises(ValueError, match="missing in 'x'"):
+        model(f"I({term})", frame, names, missing="raise")
+
+
 def test_gaps_that_a_function_fills_are_noted():
     frame = FRAME.assign(x=FRAME.x.mask(FRAME.time == 0))
     result = model("f(x)", frame, {"f": lambda v: np.nan_to_num(through_numpy(v))}).fit()
@@ -290,8 +313,8 @@ def test_expressions_that_keep_to_their_row(code):
 @pytest.mark.parametrize(
     "code",
     [term.split(":")[0] for term in ACROSS_ROWS if "demeaned" not in term]
-    + ["flag.groupby(id).cummax()", "pd.cut(x, 3)", "I(x / df.h)", "x[::-1]", "I(x - x.iloc[0])",
-       "stats.zscore(x)", "x.fillna(method='ffill')", "np.maximum.accumulate(x)", "I(x / len(x))"],
+    + ["flag.groupby(id).cummax()", "pd.cut(x, 3)", "I(x / df.h)", "x.cummax(axis=0)",
+       "stats.zscore(x)", "x.fillna(method='ffill')", "np.maximum.accumulate(x)", "x.quantile(.5)"],
 )  # fmt: skip
 def test_expressions_that_read_other_rows(code):
     assert reach_of(code) is Reach.OTHER_ROWS
@@ -305,9 +328,58 @@ def test_a_rare_event_does_not_hide_that_other_rows_are_read():
     dd = pytest.importorskip("dask.dataframe")
     by_visit = dd.from_pandas(frame.sort_values("time", ignore_index=True), npartitions=4)
     names = {"ever": lambda event, id: event.groupby(id).cummax()}
-    for term in ("event.groupby(id).cummax()", "ever(event, id)", "through_numpy(x)"):
+    for term in ("event.groupby(id).cummax()", "ever(event, id)", "demeaned(x)"):
         with pytest.raises(ValueError, match="depends on more than its own row.*Dask"):
             model(term, by_visit, names)
+
+
+CODED = FRAME.assign(code=FRAME.g + "-" + FRAME.time.astype(str), date=FRAME.day.astype(str))
+IN_DOUBT = [
+    "pd.to_datetime(date).dt.month", "code.str.split('-', expand=True)[0]", "np.c_[x, z].sum(1)",
+    "code.str.extract(r'(\\d)')[0].astype(int)", "pd.Series(np.exp(x.values), index=x.index)",
+    "np.where(x > 0, np.ones(len(x)), 0)", "pd.concat([x, z], axis=1).max(axis='columns')",
+    "through_numpy(x)",
+]  # fmt: skip
+
+
+@pytest.mark.parametrize("term", IN_DOUBT)
+def test_what_may_keep_to_its_row_works_with_a_warning(term):
+    result = model(term, CODED).fit()
+    with pytest.warns(ValueWarning, match="cannot be told"):
+        assert_allclose(result.predict(CODED[7:9]), result.predict()[7:9])
+    dd = pytest.importorskip("dask.dataframe")
+    with pytest.warns(ValueWarning, match="cannot be told.*each partition"):
+        partitioned = model(term, dd.from_pandas(CODED, npartitions=3))
+    assert_allclose(partitioned.fit().params, result.params, atol=1e-7)
+
+
+@pytest.mark.parametrize("term", ["x[::-1].values", "I(x - x.iloc[0])", "I(x / len(x))"])
+def test_what_a_trial_shows_to_read_other_rows_is_refused(term):
+    with pytest.raises(ValueError, match="depends on all the rows"):
+        model(term).fit().predict(FRAME)
+
+
+def test_a_value_that_differs_only_between_partitions_is_refused():
+    dd = pytest.importorskip("dask.dataframe")
+    by_visit = dd.from_pandas(FRAME.sort_values("time", ignore_index=True), npartitions=4)
+    with pytest.raises(ValueError, match="depends on more than its own row.*Dask"):
+        model("I(x + time - time.iloc[0])", by_visit)
+
+
+@pytest.mark.parametrize(
+    "term",
+    ["(1 + I(time - 1) | id)", "(C(g) | id)", "(bs(time, 3) || id)", "(np.log(h) | g/id)",
+     "(I(time) | C(id))", "(I(time) | Q('id'))", "I(time) | id"],
+)  # fmt: skip
+def test_a_random_term_is_never_a_bitwise_or(term):
+    with pytest.raises(ValueError, match="has a bar"):
+        model(f"x + {term}")
+    with pytest.raises(ValueError, match="has a bar"):
+        model("x", nominal=term)
+
+
+def test_a_logical_or_stays_one():
+    assert model("I(flag | (x > 0)) + g.str.contains('a|b')").exog.shape == (160, 2)
 
 
 def test_predict_warns_where_it_cannot_be_known():
@@ -383,8 +455,8 @@ def test_options_taken_from_the_rows_are_remembered():
 def test_weights_and_expressions_that_pool_rows():
     frame = FRAME.assign(n=FRAME.id % 3)
     for term in ("I((x - x.mean()) / x.std())", "demeaned(x)", "x.groupby(g).transform('mean')"):
-        with pytest.raises(ValueError, match="freq_weights.*standardize"):
-            model(term, frame, freq_weights="n")
+        with pytest.warns(ValueWarning, match="freq_weights.*standardize"):
+            assert model(term, frame, freq_weights="n").fit().converged
     repeated = pd.concat([frame[frame.n > 0], frame[frame.n > 1].eval("id = id + 100")])
     for term in ("I(x / x.max())", "h.groupby(id).cumsum()", "standardize(x)", "bs(x, df=4)"):
         weighted = model(term, frame, freq_weights="n", groups="id").fit()
@@ -393,7 +465,7 @@ def test_weights_and_expressions_that_pool_rows():
 
 def test_weights_that_count_subsamples_do_change_a_subjects_mean():
     frame, options = FRAME.assign(n=FRAME.time + 1), {"groups": "id", "subsamples": True}
-    with pytest.raises(ValueError, match="whatever its freq_weights"):
+    with pytest.warns(ValueWarning, match="whatever its freq_weights"):
         model("x.groupby(id).transform('mean')", frame, freq_weights="n", **options)
 
 

@@ -2,12 +2,13 @@
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_series_equal
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from ordthresh import MixedThresholdModel, ThresholdModel
+from ordthresh import MixedThresholdModel, ThresholdModel, TransitionModel
 from ordthresh.data.reading import rounding
 
 RNG = np.random.default_rng(0)
@@ -163,3 +164,70 @@ def test_fractional_weights_warn(size):
     with pytest.warns(ValueWarning, match="not all whole numbers.*sampling_weights="):
         result = ThresholdModel(EXACT["y"], freq_weights=weights).fit()
     assert "sampling_weights=" in result.notes[0]
+
+
+@pytest.mark.parametrize("coding", ["Treatment(2)", "Treatment(-2)", "Sum(1)", "Treatment('c')"])
+@pytest.mark.parametrize("unused", ["category", "dropped", "listed"])
+def test_a_position_counts_the_unused_levels_as_patsy_does(coding, unused):
+    data, term = EXACT.assign(a=np.tile(list("bcd"), N // 3)), f"C(a, {coding})"
+    if unused == "category":
+        data["a"] = pd.Categorical(data["a"], list("abcd"))
+    elif unused == "listed":
+        term = f"C(a, {coding}, levels=['a', 'b', 'c', 'd'])"
+    else:
+        data.loc[0, ["a", "y"]] = "a", np.nan
+    names = ThresholdModel.from_formula(f"y ~ {term}", data).exog_names[:2]
+    theirs = patsy.dmatrix(term, data).design_info.column_names
+    assert names == [name for name in theirs[1:] if not name.endswith("a]")]
+
+
+def test_an_unused_reference_is_not_taken_for_a_position():
+    data = EXACT.assign(a=np.tile([1, 2, 3], N // 3))
+    with pytest.raises(ValueError, match="from the level 1, which no fitted row has"):
+        ThresholdModel.from_formula(
+            "y ~ C(a, Treatment(1))", data.assign(y=data.y.mask(data.a == 1))
+        )
+
+
+@pytest.mark.parametrize("codes", [[98, 99], [97, 98, 99], [77, 88], [998], [-8, -9], [-97, 999]])
+def test_several_codes_for_no_answer(codes):
+    with pytest.warns(ValueWarning, match=", ".join(map(str, sorted(codes))) + " among its grades"):
+        ThresholdModel([1, 2, 3, 4, 5] * 4 + codes)
+
+
+def test_percentages_are_no_codes():
+    assert len(ThresholdModel([0, 5, 25, 50, 77, 88, 98, 99] * 3).categories) == 8
+
+
+@pytest.mark.parametrize(
+    "slip", ["control.", "'control'", "control;", "con-trol", "contrôl", "contol", "contorl"]
+)
+def test_a_slip_in_a_label(slip):
+    data = EXACT.assign(arm=[slip, *["control", "treated"] * (N // 2)][:N])
+    with pytest.warns(ValueWarning, match="only in case or spaces, or by a slip.*'control'"):
+        ThresholdModel.from_formula("y ~ arm", data)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [("A+", "A-"), ("G1.1", "G11"), ("week -1", "week 1"), ("x.5", "x5"), ("group a", "group b")],
+)
+def test_marks_that_mean_something(labels):
+    data = EXACT.assign(arm=[labels[0], *[labels[1]] * (N - 1)])
+    assert ThresholdModel.from_formula("y ~ arm", data).exog.shape == (N, 1)
+
+
+WEEKS = EXACT.assign(t=np.tile(["week 1", "week 2", "week 10"], N // 3))
+
+
+def test_categories_that_are_merely_sorted_text_are_put_in_order():
+    result = ThresholdModel.from_formula("y ~ 1", WEEKS.astype({"t": "category"}), time="t").fit()
+    assert list(result.thresholds.index) == ["week 1", "week 2", "week 10"]
+
+
+def test_categories_in_the_order_of_first_sight_are_doubted():
+    data = WEEKS.assign(t=pd.Categorical(WEEKS["t"], ["week 2", "week 1", "week 10"]))
+    with pytest.warns(ValueWarning, match="is a Categorical in the order 'week 2', 'week 1'"):
+        ThresholdModel.from_formula("y ~ C(t, Poly)", data)
+    with pytest.warns(ValueWarning, match="is a Categorical in the order"):
+        TransitionModel.from_formula("y ~ previous", data, groups="id", time="t")

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
 from simulated import trial
 
-from ordthresh import DistributionModel, MixedThresholdModel, ThresholdModel
+from ordthresh import DistributionModel, MixedThresholdModel, ThresholdModel, TransitionModel
 
 pl, pa = pytest.importorskip("polars"), pytest.importorskip("pyarrow")
 
@@ -198,3 +198,46 @@ data = pl.DataFrame({"y": list("aabbabbb"), "g": list("ppppqqqq")}).cast({"y": p
 print(round(ordthresh.ThresholdModel.from_formula("y ~ g", data).fit().params["g[T.q]"], 4))
 """
     assert float(subprocess.check_output([sys.executable, "-c", code])) == round(-np.log(3), 4)
+
+
+@pytest.mark.parametrize("form", ["table", "column", "pandas", "polars"])
+def test_an_unordered_dictionary_is_as_plain_text(form):
+    """The first plot missed week 2, so that is not the second label to be seen."""
+    frame = trial(2, occasions=4).drop(1).reset_index(drop=True)
+    frame["week"] = frame["time"].map({1: "week 1", 2: "week 2", 3: "week 3", 4: "week 10"})
+    weeks, time = pa.array(frame["week"].tolist()).dictionary_encode(), "week"
+    data = pa.table({**frame.to_dict("list"), "week": weeks})
+    if form == "column":
+        data, time = frame, weeks
+    elif form == "pandas":
+        data = frame.assign(week=pd.arrays.ArrowExtensionArray(weeks))
+    elif form == "polars":
+        data = as_polars(frame).with_columns(pl.col("week").cast(pl.Categorical))
+    found, expected = (
+        TransitionModel.from_formula("y ~ previous", d, groups="plot", time=t).fit().params
+        for d, t in ((data, time), (frame, "time"))
+    )
+    assert_series_equal(found, expected)
+    trends = (
+        ThresholdModel.from_formula("y ~ 1", d, time=t).fit().marginal_means(name).contrast("poly")
+        for d, t, name in (
+            (data, time, "time" if form == "column" else "week"),
+            (frame, "week", "week"),
+        )
+    )
+    assert_allclose(*(table["estimate"] for table in trends))
+
+
+def test_a_table_from_pandas_keeps_the_order_of_its_categories():
+    frame = FRAME.assign(variety=pd.Categorical(FRAME["variety"], ["V02", "V03", "V01"]))
+    model = ThresholdModel.from_formula("y ~ variety", pa.Table.from_pandas(frame))
+    assert model.exog_names[:2] == ["variety[T.V03]", "variety[T.V01]"]
+
+
+def test_rows_without_labels_are_selected_by_position(convert):
+    shuffled = FRAME.sample(frac=1, random_state=0)
+    chosen, data = shuffled["x"] > 0, convert(shuffled)
+    model = ThresholdModel.from_formula("y ~ x", data, subset=chosen)
+    assert_allclose(model.exog[:, 0], shuffled.loc[chosen, "x"])
+    with pytest.raises(ValueError, match="rows of these data have none"):
+        ThresholdModel.from_formula("y ~ x", data, subset=shuffled.index[chosen])

@@ -171,7 +171,7 @@ def add_values(cleaned: Cleaned, request: Request) -> None:
         if expression.computed:
             require_finite(cleaned.values[expression.name].column, expression.name)
         if expression.pooled:
-            _require_no_repeats(expression, cleaned, request)
+            cleaned.notes += _notes_of_repeats(expression, cleaned, request)
         if expression.reach is Reach.UNKNOWN:
             cleaned.notes += _notes_of_kept_gaps(expression, cleaned)
 
@@ -257,18 +257,20 @@ def _drop_rows_without_value(
         _drop_missing(cleaned, request, {expression.name: gaps[~ordinary]}, computed=True)
 
 
-def _require_no_repeats(expression: Expression, cleaned: Cleaned, request: Request) -> None:
+def _notes_of_repeats(expression: Expression, cleaned: Cleaned, request: Request) -> list[Note]:
     """With freq_weights, x.mean() is not the mean of the rows that they stand for."""
     if cleaned.weights is None or (cleaned.weights == 1).all():
-        return
+        return []
     # Weights that repeat whole subjects change nothing within a subject.
     repeats_subjects = WeightKind.of(request.roles, request.options.subsamples).counts_subjects
-    if not (repeats_subjects and expression.pooled <= {request.roles["groups"]}):
-        raise ValueError(
-            f"{expression.name!r} reads other rows, and would count each of them once whatever "
-            "its freq_weights. Use center() or standardize(), which count the weights, or "
-            "compute the column beforehand."
-        )
+    if repeats_subjects and expression.pooled <= {request.roles["groups"]}:
+        return []
+    text = (
+        f"{expression.name!r} reads other rows, and counts each of them once whatever its "
+        "freq_weights. Use center() or standardize(), which count the weights, or compute the "
+        "column beforehand."
+    )
+    return [Note(text, ValueWarning)]
 
 
 def _notes_of_kept_gaps(expression: Expression, cleaned: Cleaned) -> list[Note]:
@@ -278,32 +280,6 @@ def _notes_of_kept_gaps(expression: Expression, cleaned: Cleaned) -> list[Note]:
         for name, rows in gaps.items()
         if rows is not None
     ]
-
-
-def require_partitionable(request: Request) -> None:
-    """Refuse the expressions that might mean something else in each partition."""
-    for expression in request.all_expressions:
-        for transform in expression.transforms.values():
-            if not transform.adds_up:
-                raise ValueError(
-                    f"{transform.name}() in {expression.name!r} learns from all the rows at once, "
-                    "which the partitions of a Dask DataFrame do not allow. Of patsy's stateful "
-                    "transforms only center() and standardize() work: compute the columns "
-                    "beforehand."
-                )
-        if expression.reach is Reach.UNKNOWN:
-            raise ValueError(
-                f"It cannot be told whether {expression.name!r} depends on more than its own row, "
-                "and so would mean something else in each partition of a Dask DataFrame. Compute "
-                "the column beforehand with data.assign(...), or write x.map(function)."
-            )
-        if expression.reach is not Reach.OWN_ROW:
-            raise ValueError(
-                f"{expression.name!r} depends on more than its own row, so it would mean "
-                "something else in each partition of a Dask DataFrame. Use center() or "
-                "standardize(), which are learnt from all partitions, or compute the column "
-                "beforehand with data.assign(...)."
-            )
 
 
 def required_columns(expressions: Iterable[Expression], others: Iterable[str]) -> list[str]:

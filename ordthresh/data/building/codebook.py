@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass, replace
 from itertools import repeat
@@ -19,7 +20,8 @@ from ordthresh.data.building.inventory import Contents, Factorised, RowCounts
 from ordthresh.data.building.rows import Rows
 from ordthresh.data.building.subjects import read_occasions
 from ordthresh.data.design import cross_tabulate
-from ordthresh.data.formulas.encoder import Encoder, factor_notes, levels_in_use
+from ordthresh.data.formulas.encoder import Encoder, factor_notes, levels_in_use, with_named_level
+from ordthresh.data.formulas.expression import Value
 from ordthresh.data.formulas.formula import Sketch
 from ordthresh.data.reading.columns import (
     Column,
@@ -38,7 +40,8 @@ from ordthresh.data.reading.suspicions import label_notes, near_twins
 from ordthresh.data.request import Request
 
 _NO_GRADE = {"missing", "unknown", "not assessed", "not applicable", "don't know", "refused"}
-_CODES = {-9999, -999, -99, -9, 99, 999, 9999}
+# Such as 99, 98, 997, 88, 777 and -9, with which questionnaires mark the kinds of no answer.
+_CODE = re.compile(r"-?(9+[0-9]|66+|77+|88+)|-[789]")
 
 
 @dataclass(frozen=True)
@@ -168,9 +171,24 @@ def code_factors(
         labels, found = levels_in_use(value, name, whole)
         notes += found
         notes += factor_notes(labels, value, name, counts.ratings, np.array([*repeats.values()]))
-        sketches[name] = Sketch(1, tuple(labels.levels), value.contrast)
+        contrast = value.contrast
+        if contrast is not None:
+            every = _every_level(request, name, value, labels)
+            contrast = with_named_level(contrast, every, labels.levels, name)
+        sketches[name] = Sketch(1, tuple(labels.levels), contrast)
         codes[name] = Codes.of(repeats, labels)
     return Encoder.of(request, sketches), codes, notes
+
+
+def _every_level(request: Request, name: str, value: Value, used: Labels) -> Sequence[Any]:
+    """In patsy's order, with the unused categories and the levels of rows that were dropped."""
+    if value.levels is not None:
+        return list(to_pandas(value.levels))
+    column, own = value.column, request.expressions[name].factor_column
+    if not isinstance(column, Labels) and own is not None and request.source.n_rows:
+        column = request.source[own]
+    every = as_labels(column, name).sorted().levels
+    return every if set(used.levels) <= set(every) else used.levels  # unless rounding merged some
 
 
 def read_response(
@@ -204,12 +222,11 @@ def _code_notes(levels: Sequence[Any], name: str) -> list[Note]:
     if len(levels) > 30:
         return []
     odd = [v for v in levels if isinstance(v, str) and v.strip().lower() in _NO_GRADE]
-    rest = [v for v in levels if is_number(v) and v not in _CODES]
+    numbers = {v: number for v in levels if (number := parse_number(v)) is not None}
+    rest = [number for number in numbers.values() if not _CODE.fullmatch(text(number))]
     if len(rest) > 1:
         reach = 2 * (max(rest) - min(rest))
-        odd += [
-            v for v in levels if v in _CODES and not min(rest) - reach <= v <= max(rest) + reach
-        ]
+        odd += [v for v, n in numbers.items() if not min(rest) - reach <= n <= max(rest) + reach]
     if not odd:
         return []
     message = (

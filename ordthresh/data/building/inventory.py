@@ -75,7 +75,7 @@ class RowCounts:
             self.dropped + other.dropped,
             self.fractional or other.fractional,
             add_by_key(self.gaps, other.gaps),
-            self.notes + other.notes,
+            list(dict.fromkeys(self.notes + other.notes)),
         )
 
 

@@ -24,6 +24,7 @@ from ordthresh._messages import Note, listing, show
 from ordthresh._typing import FloatArray
 from ordthresh.data.blocks import Blocks, OneBlock, add_by_key
 from ordthresh.data.building import cleaning
+from ordthresh.data.building.across_blocks import tried_across_blocks
 from ordthresh.data.building.aliasing import Pruning
 from ordthresh.data.building.centring import Centring
 from ordthresh.data.building.cleaning import Cleaned
@@ -78,6 +79,8 @@ def build(request: Request, source: Blocks[CompleteRows] | None = None) -> Datas
     notes = _notes_of_dropped_rows(request, inventory.counts)
     contents, counts = inventory.contents, inventory.counts
     assert contents is not None
+    notes += [] if in_memory else tried_across_blocks(request, evaluated)
+    _keep_examples(request, evaluated.held, contents)
 
     categories, of_response = code_response(request, contents)
     occasions, of_occasions = code_occasions(request, contents)
@@ -138,6 +141,12 @@ def _evaluated(block: CompleteRows) -> Factorised:
     if block.request.dropout is not None and not block.cleaned.is_empty:
         leave_out_returns(block.cleaned, block.request)
     return Factorised.of(block.request, block.cleaned)
+
+
+def _keep_examples(request: Request, held: Factorised | None, contents: Contents) -> None:
+    of_blocks = {name: extent.values for name, extent in contents.extents.items()}
+    for expression in request.expressions.values():
+        expression.keep_examples(of_blocks if held is None else held.cleaned.table)
 
 
 def _notes_of_dropped_rows(request: Request, counts: RowCounts) -> list[Note]:

@@ -7,9 +7,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from ordthresh._messages import show
-from ordthresh.data.formulas.formula import Terms, as_text, parse
+from ordthresh.data.formulas.formula import Terms, as_text, parse, without_text
 
-_TEXT = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""")
 _AS_FACTOR = re.compile(r"(?:C|factor)\(\s*(.+?)\s*\)")
 _QUOTED = re.compile(r"""Q\(\s*(['"])(.*)\1\s*\)""")
 
@@ -62,7 +61,7 @@ def left_of_bars(terms: list[BarTerm]) -> list[tuple[str, int]]:
 
 def _barred_brackets(formula: str) -> Iterator[tuple[int, int, int]]:
     """The positions of the brackets and the first bar of each summand ``( ... | ... )``."""
-    code = _TEXT.sub(lambda text: "_" * len(text[0]), formula)
+    code = without_text(formula)
     depth, start, bar = 0, 0, None
     for at, sign in enumerate(code):
         if sign in "([{":
@@ -80,7 +79,7 @@ def _barred_brackets(formula: str) -> Iterator[tuple[int, int, int]]:
 
 def _terms(text: str, effects: str, grouping: str, correlated: bool) -> list[BarTerm]:
     problem = None
-    if not effects.strip() or not grouping.strip() or re.search("[|~]", _TEXT.sub("", grouping)):
+    if not effects.strip() or not grouping.strip() or re.search("[|~]", without_text(grouping)):
         problem = "needs effects, one bar or a double one, and a grouping factor"
     elif not (columns := parse(effects)[1]):
         problem = "has no effects"

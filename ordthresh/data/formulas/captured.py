@@ -16,12 +16,27 @@ import types
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from scipy import stats
 
 # cloudpickle stores lambdas and local functions as bytecode, which suits one version of Python.
 _CLOUDPICKLE = f"cloudpickle for {sys.implementation.cache_tag}"
 
+_LIBRARIES = ("numpy", "pandas", "scipy", "builtins")
+
 Stored = dict[str, Any]  # the ways to rebuild one value, best first
+
+
+def is_from_a_library(function: Any) -> bool:
+    is_module = isinstance(function, types.ModuleType)
+    home = function.__name__ if is_module else str(getattr(function, "__module__", ""))
+    is_ufunc = isinstance(getattr(function, "__self__", function), np.ufunc)
+    return home.partition(".")[0] in _LIBRARIES or is_ufunc
+
+
+def is_users_code(value: Any) -> bool:
+    is_code = callable(value) or isinstance(value, types.ModuleType)
+    return isinstance(value, np.vectorize) or (is_code and not is_from_a_library(value))
 
 
 def store(value: Any) -> Stored:

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
+import numpy as np
+import patsy
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ordthresh._messages import Note, listing, show, warn
@@ -27,6 +30,8 @@ from ordthresh.data.reading.columns import (
 from ordthresh.data.reading.other_frames import to_pandas
 from ordthresh.data.reading.suspicions import label_notes, numbers_as_text
 from ordthresh.data.request import Request
+
+_CHOOSES_LEVEL = {patsy.Treatment: "reference", patsy.Sum: "omit"}
 
 PARTS = ("x", "nominal", "scale", "random")
 Factors = dict[str, FloatArray]  # each factor's numbers, or the codes of its levels
@@ -112,6 +117,25 @@ def levels_in_use(value: Value, name: str, whole: bool) -> tuple[Labels, list[No
     return labels, of_rounding + of_order
 
 
+def with_named_level(contrast: Any, every: Sequence[Any], used: Sequence[Any], name: str) -> Any:
+    """The contrast, with its reference or omitted level given by its label.
+
+    patsy takes a whole number that is no label as a position among `every` level. It would count
+    the `used` ones here.
+    """
+    option = _CHOOSES_LEVEL.get(type(contrast))
+    if option is None or not isinstance(given := getattr(contrast, option), int | np.integer):
+        return contrast
+    is_position = given not in every and -len(every) <= given < len(every)
+    level = every[int(given)] if is_position else given
+    if level in every and level not in used:
+        raise ValueError(
+            f"{name!r} is measured from the level {show(level)}, which no fitted row has. Choose "
+            f"one of {listing(used, 12)}."
+        )
+    return type(contrast)(level)
+
+
 def factor_notes(
     labels: Labels, value: Value, name: str, n_ratings: float, repeats: IntArray | None = None
 ) -> list[Note]:
@@ -138,4 +162,5 @@ def factor_notes(
             f"{name!r} is {show(labels.levels[0])} in every row, so it has no effect to estimate."
         )
         notes.append(Note(text, ValueWarning))
-    return notes + label_notes(labels.levels, name, "levels")
+    counts = np.bincount(labels.codes, repeats, count)
+    return notes + label_notes(labels.levels, name, "levels", counts=counts)

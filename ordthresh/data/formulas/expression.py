@@ -10,7 +10,7 @@ import ast
 import copy
 import functools
 import types
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,6 +21,7 @@ import patsy.builtins
 from ordthresh._messages import listing, suggestion
 from ordthresh._typing import IntArray
 from ordthresh.data.formulas import captured, inputs, reach
+from ordthresh.data.formulas.examples import Examples, telling_rows
 from ordthresh.data.formulas.inputs import FrameTable, Table
 from ordthresh.data.formulas.reach import Reach
 from ordthresh.data.formulas.stateful_transforms import (
@@ -30,7 +31,7 @@ from ordthresh.data.formulas.stateful_transforms import (
 )
 from ordthresh.data.formulas.syntax import Syntax, compiled
 from ordthresh.data.reading import columns
-from ordthresh.data.reading.columns import Column, Labels
+from ordthresh.data.reading.columns import Column
 
 _MARKED_AS_FACTOR = type(patsy.builtins.C(None))
 
@@ -70,6 +71,8 @@ class Expression:
         Which other rows it reads; see `reach.Reading`.
     dtypes : dict
         The dtypes of the columns that were narrower than float64 in the fit.
+    examples : Examples or None
+        If it calls a function of the user's, which a saved file may know by its name alone.
     """
 
     def __init__(self, name: str) -> None:
@@ -80,6 +83,8 @@ class Expression:
         self.pooled: set[str | None] = set()
         self.dtypes: dict[str, str] = {}
         self.transforms: dict[str, StatefulTransform] = {}
+        self.examples: Examples | None = None
+        self._is_unproven = False  # restored from a file, and not yet tried on its examples
         self._syntax: Syntax | None = None
         self._unusable: Mapping[str, Any] | None = None  # a saved state that lacks a value
 
@@ -139,6 +144,12 @@ class Expression:
         return None if self.computed else self.variables[0]
 
     @property
+    def factor_column(self) -> str | None:
+        """The column, if the expression is C() of that."""
+        mentions = () if self._syntax is None else self._syntax.mentions.values()
+        return next((mention.column for mention in mentions if mention.factor), None)
+
+    @property
     def n_stages(self) -> int:
         """How deeply stateful transforms are nested in it."""
         return max((transform.stage + 1 for transform in self.transforms.values()), default=0)
@@ -153,6 +164,8 @@ class Expression:
                 f"{self.name!r} uses {listing(sorted(lost))}, which could not be pickled with the "
                 "results. Define it at the top level of a module, and fit again."
             )
+        if self._is_unproven:
+            self._require_same_meaning()
         index = self._index(table)
         run = functools.partial(self._run, self._code, table, fitted)
         result = run(index)
@@ -162,6 +175,31 @@ class Expression:
         if len(column) != len(index):
             raise self._length_error()
         return Value(column, True, box.contrast, box.levels) if box else Value(column)
+
+    def values(self, table: Table) -> Column:
+        return self.evaluate(table).column
+
+    @property
+    def users_code(self) -> list[str]:
+        """The names of the functions and modules that it takes from the user."""
+        return [name for name, value in self.outside.items() if captured.is_users_code(value)]
+
+    def keep_examples(self, table: Table) -> None:
+        """Once it has learnt. `table` has the fitted values of its columns, of any lengths."""
+        if self.users_code and self.reach is not Reach.OTHER_ROWS:
+            self.examples = Examples.made_up({v: table[v] for v in self.variables}, self.values)
+
+    def _require_same_meaning(self) -> None:
+        assert self.examples is not None
+        trusted = copy.copy(self)
+        trusted._is_unproven = False
+        if not self.examples.are_met_by(trusted.values):
+            raise ValueError(
+                f"{self.name!r} gives other values than it gave in the fit, so "
+                f"{listing(self.users_code)} has changed since the results were saved. Restore "
+                "it and load them again, or fit again."
+            )
+        self._is_unproven = False
 
     def arguments(self, stage: int, table: Table, fitted: IntArray | None) -> dict[str, Arguments]:
         """What each transform of this stage is called with, in the fitted rows."""
@@ -277,6 +315,7 @@ class Expression:
             "required": self.required,
             "reach": self.reach.name,
             "dtypes": self.dtypes,
+            "examples": self.examples,
             "outside": {name: captured.store(value) for name, value in outside.items()},
             "transforms": [vars(t.learner) for t in self.transforms.values()] if needed else [],
         }
@@ -293,6 +332,8 @@ class Expression:
             self._unusable = state
             return
         self._bind(Syntax.of(self.name, self.variables, outside))
+        self.examples = state.get("examples")
+        self._is_unproven = self.examples is not None
         for transform, learnt in zip(self.transforms.values(), state["transforms"], strict=True):
             vars(transform.learner).update(learnt)
 
@@ -308,29 +349,8 @@ def depends_on_other_rows(expression: Expression, table: FrameTable, whole: Colu
     A value that differs from the one in the `whole` table proves that it reads other rows.
     Agreement proves nothing.
     """
-    chosen = {0, len(whole) // 3, len(whole) // 2, len(whole) - 1}
-    for column in table.values():  # a quantile or a mean may matter only at extremes or in gaps
-        values = column.codes if isinstance(column, Labels) else column.reshape(len(column), -1)
-        values = values if values.ndim == 1 else values[:, 0]
-        known = np.nan_to_num(values)
-        chosen.update(map(int, [known.argmin(), known.argmax(), np.isnan(values).argmax()]))
-    rows: Sequence[int] = sorted(chosen)
+    rows = telling_rows(table)
     for pair in map(np.array, zip(rows, rows[1:], strict=False)):
-        try:
-            if not _same(expression.evaluate(table.take(pair)).column, whole[pair]):
-                return True
-        except ValueError:
+        if not Examples(table.take(pair), whole[pair]).are_met_by(expression.values):
             return True
     return False
-
-
-def _same(first: Column, second: Column) -> bool:
-    gaps = [columns.missing_in(column) for column in (first, second)]
-    if all(missing is not None and missing.all() for missing in gaps):
-        return True
-    if isinstance(first, Labels) and isinstance(second, Labels):
-        one, other = ([c.levels[i] if i >= 0 else None for i in c.codes] for c in (first, second))
-        return one == other
-    if isinstance(first, Labels) or isinstance(second, Labels) or first.shape != second.shape:
-        return False
-    return bool(np.allclose(first, second, rtol=1e-6, atol=0, equal_nan=True))

@@ -24,7 +24,10 @@ from ordthresh import _limits as limits
 from ordthresh._messages import listing, show
 from ordthresh._typing import FloatArray, IntArray
 
-_BAR = re.compile(r"[^(\[{'\"]*\|")  # outside any call
+_TEXT = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""")
+_INNERMOST = re.compile(r"[(\[{][^()\[\]{}]*[)\]}]")
+# Once brackets are blanked: a bar with only names before it, or with a grouping factor after it.
+_BAR = re.compile(r"[^#]*\||.*\|\s*([\w.]+|(C|Q|factor)#+)$")
 
 Terms = tuple[tuple[str, ...], ...]  # the factors of each term; () is the intercept
 
@@ -140,7 +143,7 @@ def parse(formula: str) -> tuple[Terms, Terms]:
         ) from error
     sides = (description.lhs_termlist, description.rhs_termlist)
     left, right = (tuple(tuple(f.name() for f in term.factors) for term in side) for side in sides)
-    if any(_BAR.match(factor) for term in right for factor in term):
+    if any(_has_bar(factor) for term in right for factor in term):
         # patsy would read R's (1 | subject) as a bitwise or, and fit that as a covariate.
         raise ValueError(
             f"The formula {show(formula)[:80]} has a bar. Random terms such as (1 | subject) are "
@@ -148,6 +151,18 @@ def parse(formula: str) -> tuple[Terms, Terms]:
             "and added with +. Write a logical or inside I()."
         )
     return left, right
+
+
+def without_text(code: str) -> str:
+    """The code with its strings blanked, and all else in its place."""
+    return _TEXT.sub(lambda text: "#" * len(text[0]), code)
+
+
+def _has_bar(factor: str) -> bool:
+    code, count = without_text(factor), 1
+    while count:
+        code, count = _INNERMOST.subn("#", code)
+    return bool(_BAR.match(code))
 
 
 def _expanded(node: Any) -> set[frozenset[str]]:

@@ -57,14 +57,15 @@ ACROSS_ROWS = SUMMARIES | _names(
     "sample permutation first last nth accumulate reduce"
 )
 
-# An expression that has one of these names deals with missing values itself.
+# An operation with one of these names or options deals with the gaps in its operands.
 FOR_MISSING_VALUES = _names(
     "fillna combine_first nan_to_num isna isnull isnan isfinite notna notnull fmax fmin "
     "fill_value na_value na"
 )
 # These give a definite answer for a missing value: NaN > 0 is False.
 HIDING_MISSING_VALUES = _names(
-    "eq ne lt le gt ge between isclose isin digitize astype get_dummies factorize duplicated"
+    "eq ne lt le gt ge between isclose isin digitize astype get_dummies factorize duplicated "
+    "equal not_equal less less_equal greater greater_equal"
 )
 PRODUCTS = _names("square power pow multiply mul prod cumprod vander polyval")
 
@@ -99,10 +100,17 @@ def trace(
 
 
 class Symbol(NDArrayOperatorsMixin):
-    """Stands for a column, holds no values, and allows elementwise operations only."""
+    """Stands for a column, holds no values, and allows elementwise operations only.
 
-    def __init__(self, needs: Iterable[int]) -> None:
-        self.needs = frozenset(needs)
+    It `needs` a value of some columns, but not of those whose gaps were `filled` or tested for. If
+    it `compares` them, a gap would pass for False.
+    """
+
+    def __init__(
+        self, needs: Iterable[int], filled: Iterable[int] = (), compares: bool = False
+    ) -> None:
+        self.filled, self.compares = frozenset(filled), compares
+        self.needs = frozenset(needs) - self.filled
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **kwargs: Any) -> Symbol:
         if method != "__call__" or ufunc.signature is not None:
@@ -115,7 +123,10 @@ class Symbol(NDArrayOperatorsMixin):
         if function is np.column_stack:
             args = args[0]
         result = _combined(function.__name__, args, kwargs)
-        return _combined("", args[:1], {}) if function is np.where else result
+        # A value that the condition of np.where does not choose may be missing.
+        sure = [args[0], *(a for a in args[1:] if isinstance(a, Symbol) and a.compares)]
+        needs = (_combined("", sure, {}) if function is np.where else result).needs
+        return Symbol(needs, result.filled, result.compares)
 
     def isin(self, values: Any) -> Symbol:
         if isinstance(values, Symbol):
@@ -141,16 +152,11 @@ def _combined(name: str, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Symb
     operands = [*args, *(value for key, value in kwargs.items() if key != "out")]
     if "method" in kwargs or not all(isinstance(v, Symbol) or is_constant(v) for v in operands):
         raise TypeError(name)
-    if not FOR_MISSING_VALUES.isdisjoint([name, *kwargs]):
-        return _Filled(())
     symbols = [operand for operand in operands if isinstance(operand, Symbol)]
-    if any(isinstance(symbol, _Filled) for symbol in symbols):
-        return _Filled(())
-    return Symbol(number for symbol in symbols for number in symbol.needs)
-
-
-class _Filled(Symbol):
-    """The result of a computation that deals with missing values itself, and so needs none."""
+    needs = [number for symbol in symbols for number in symbol.needs]
+    filled = [number for symbol in symbols for number in symbol.filled]
+    filled += [] if FOR_MISSING_VALUES.isdisjoint([name, *kwargs]) else needs
+    return Symbol(needs, filled, name in HIDING_MISSING_VALUES or any(s.compares for s in symbols))
 
 
 def steps_of(function: Any) -> list[tuple[str, str]] | None:

@@ -22,10 +22,10 @@ import pandas as pd
 import patsy.builtins
 
 from ordthresh.data.formulas import operations
+from ordthresh.data.formulas.captured import is_from_a_library
 from ordthresh.data.formulas.operations import Symbol
 from ordthresh.data.formulas.syntax import Syntax, called_name, compiled
 
-_LIBRARIES = ("numpy", "pandas", "scipy", "builtins")
 _ROWWISE_ATTRIBUTES = ("values", "array", "real", "str", "dt", "cat")
 _DISTRIBUTION_FUNCTIONS = ("cdf", "sf", "pdf", "ppf", "isf", "logcdf", "logsf", "logpdf")
 _INTERPOLANTS = ("interp1d", "CubicSpline", "PchipInterpolator", "BSpline")  # of SciPy
@@ -64,14 +64,22 @@ def read(syntax: Syntax, n_rows: int | None, depth: int = 0) -> Reading:
     reader.follow(syntax.tree, True)
     if not syntax.mentions:
         reader.extend(Reach.OTHER_ROWS)
-    if not operations.FOR_MISSING_VALUES.isdisjoint(_words(syntax.tree)):
-        reader.found.required.clear()
+    for node in ast.walk(syntax.tree):
+        if _provides_for_gaps(node, syntax):
+            reader.found.required.difference_update(map(reader.column, ast.walk(node)))
     return reader.found
 
 
+def _provides_for_gaps(node: ast.AST, syntax: Syntax) -> bool:
+    """Whether this very operation fills or tests the missing values of its operands."""
+    own = (part for part in ast.iter_child_nodes(node) if not syntax.reads_columns(part))
+    words = {called_name(node), *(k.arg for k in getattr(node, "keywords", ()))}
+    found = operations.FOR_MISSING_VALUES & words.union(*map(_words, own))
+    return bool(found) and isinstance(node, ast.Call | ast.ListComp)
+
+
 def _words(tree: ast.AST) -> set[str]:
-    words = (getattr(node, key, "") for node in ast.walk(tree) for key in ("id", "attr", "arg"))
-    return set(words)
+    return {getattr(node, key, "") for node in ast.walk(tree) for key in ("id", "attr", "arg")}
 
 
 class _Reader:
@@ -87,7 +95,7 @@ class _Reader:
         self.found.reach = max(self.found.reach, reach)
 
     def follow(self, node: ast.AST, needed: bool) -> None:
-        if (column := self._column(node)) is not None:
+        if (column := self.column(node)) is not None:
             self.found.required.update([column] if needed else [])
         elif not self.syntax.reads_columns(node):
             self._operand_from_outside(node)
@@ -142,7 +150,7 @@ class _Reader:
             inner.follow(node, False)
             self.found.pooled |= inner.found.pooled
 
-    def _column(self, node: ast.AST) -> str | None:
+    def column(self, node: ast.AST) -> str | None:
         mention = self.syntax.mentions.get(getattr(node, "id", ""))
         return None if mention is None else mention.column
 
@@ -171,12 +179,9 @@ class _Reader:
         elif accessor == "cat" and node.attr == "codes":
             # A column has its categories already; astype("category") takes them from the rows.
             categorical = node.value.value  # type: ignore[attr-defined]
-            known = self._column(categorical) is not None or called_name(categorical) == "cut"
+            known = self.column(categorical) is not None or called_name(categorical) == "cut"
             self.extend(Reach.OWN_ROW if known else Reach.UNKNOWN)
             self.follow(categorical, True)
-        elif node.attr in ("index", "iloc", "loc", "size", "shape"):
-            self.found.pooled.update([None] if node.attr in ("size", "shape") else [])
-            self._beyond(node, Reach.OTHER_ROWS)
         else:
             self._beyond(node, Reach.UNKNOWN)
 
@@ -186,8 +191,6 @@ class _Reader:
         if getattr(node.value, "attr", None) == "str" or every_row:  # s.str[0] or matrix[:, 0]
             self.follow(node.value, needed)
             self._options([node.slice])
-        elif self.syntax.reads_columns(node.value):
-            self._beyond(node, Reach.OTHER_ROWS)
         elif (table := self._value(node.value)) is np.c_ or isinstance(table, _TABLES):
             self._follow_all(_elements(node.slice), True)
         else:
@@ -199,8 +202,7 @@ class _Reader:
             self._method(node, function, needed)
         elif getattr(function, "id", None) in self.syntax.transforms:
             name, _ = self.syntax.transforms[function.id]  # type: ignore[attr-defined]
-            n_columns = len(node.args) if name == "te" else 1
-            arguments = [*node.args, *options]
+            n_columns, arguments = len(node.args) if name == "te" else 1, [*node.args, *options]
             self._follow_all(arguments[:n_columns], needed)
             self._remembered_options(arguments[n_columns:])
         elif self.syntax.reads_columns(function):
@@ -210,7 +212,7 @@ class _Reader:
             self._remembered_options([*node.args[1:], *options])
         elif called is patsy.builtins.I or _is_elementwise(called):
             self._elementwise(getattr(called, "__name__", ""), node, node.args, needed)
-        elif _is_from_a_library(called):
+        elif is_from_a_library(called):
             self._named(getattr(called, "__name__", ""), node, node.args, needed)
         else:
             self._function_of_the_user(called, node, needed)
@@ -295,7 +297,7 @@ class _Reader:
         while isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
             if node.func.attr == "groupby":
                 keys = [*node.args[:1], *(k.value for k in node.keywords if k.arg == "by")]
-                return self._column(keys[0]) if keys else None
+                return self.column(keys[0]) if keys else None
             if node.func.attr not in ("rolling", "expanding", "ewm"):
                 break
             node = node.func.value
@@ -339,6 +341,7 @@ class _Reader:
             elif (found := read(syntax, self.n_rows, self.depth + 1)).reach is Reach.OWN_ROW:
                 names[target] = Symbol(n for name in found.required for n in names[name].needs)
             else:
+                self.found.pooled.update(None for _ in found.pooled)
                 return None
         result = names[operations.RESULT]
         return result.needs if isinstance(result, Symbol) else None
@@ -362,15 +365,12 @@ def _across_columns(
 
 
 def _may_keep_to_a_row(name: str, node: ast.Call, args: list[ast.expr]) -> bool:
-    """Whether it is ``x.transform(f)`` or ``np.sum([x, z], 0)``, whose names say too little."""
-    if name == "transform":
+    """Whether its name says too little, as in ``x.transform(f)``, ``m.sum(1)`` or ``len(x)``."""
+    if name in ("transform", "len", "size"):
         return not any(called_name(part) == "groupby" for part in ast.walk(node))
-    return name in operations.SUMMARIES and len(args) > 1 and isinstance(args[0], ast.List)
-
-
-def _is_from_a_library(function: Any) -> bool:
-    module = str(getattr(function, "__module__", "")).partition(".")[0]
-    return module in _LIBRARIES or isinstance(getattr(function, "__self__", None), np.ufunc)
+    axes = [k.value for k in node.keywords if k.arg == "axis"]
+    axes = axes or args[1:2] * (name in operations.SUMMARIES and "tile" not in name)
+    return any(ast.unparse(a) != "0" or isinstance(args[0], ast.List) for a in axes if args)
 
 
 def _is_elementwise(function: Any) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ordthresh.data.blocks import Blocks, add_by_key
-from ordthresh.data.building import cleaning
+from ordthresh.data.building.across_blocks import require_partitionable
 from ordthresh.data.building.pipeline import CompleteRows
 from ordthresh.data.partitions.passes import Partitions
 from ordthresh.data.reading.columns import Column, Labels
@@ -48,7 +48,7 @@ def read_partitions(request: Request, data: Any) -> Blocks[CompleteRows]:
 
     This takes one pass, to learn the kind of each column from all the partitions.
     """
-    cleaning.require_partitionable(request)
+    require_partitionable(request)
     used, subjects = list(CompleteRows.of(request).cleaned.table), _subjects_only(request)
     frames: Partitions[pd.DataFrame] = Partitions(
         parts=list(data[[key for key in data.columns if str(key) in used]].to_delayed()),

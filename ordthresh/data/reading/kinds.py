@@ -9,7 +9,9 @@ from __future__ import annotations
 import graphlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import pairwise
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -138,3 +140,9 @@ def concatenate(columns: Sequence[Any]) -> Any:
     if isinstance(columns[0], Labels):
         return replace(columns[0], codes=np.concatenate([column.codes for column in columns]))
     return np.concatenate(columns)
+
+
+def joined(columns: Sequence[Column]) -> Column:
+    """Columns of one variable, end to end, although their levels may differ."""
+    like = reduce(add, (Kind.of("", column) for column in columns)).column(needs_order=False)
+    return concatenate([conformed(column, like, "") for column in columns])

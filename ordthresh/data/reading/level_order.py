@@ -10,7 +10,7 @@ import datetime
 import numbers
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -35,29 +35,52 @@ _DAY = datetime.timedelta(days=1)
 def in_natural_order(labels: Labels) -> tuple[Labels, bool]:
     """Text in the order of its numbers or dates, and whether that order is beyond doubt.
 
-    It is not for dates that could have the day or the month first. A declared order stays.
+    It is not for dates that could have the day or the month first. The order of a Categorical
+    stays, unless it is merely that of sorted text.
     """
-    if labels.declared:
+    if labels.declared and not _is_merely_sorted(labels):
         return labels, True
+    declared, labels = labels.declared, replace(labels, declared=False)
     numbers = [parse_number(v) if isinstance(v, str) else None for v in labels.levels]
     if None not in numbers and len(set(numbers)) == len(numbers):
         labels = labels.reordered(np.argsort(np.array(numbers, dtype=float)))
     else:
         labels = labels.sorted(natural=True)
     orders = _orders_as_dates(labels.levels)
-    return labels.reordered(orders[0]) if len(orders) == 1 else labels, len(orders) < 2
+    labels = labels.reordered(orders[0]) if len(orders) == 1 else labels
+    return replace(labels, declared=declared), len(orders) < 2
+
+
+def _is_merely_sorted(labels: Labels) -> bool:
+    """As ``astype("category")`` leaves text, with "week 10" before "week 2"."""
+    levels = list(labels.levels)
+    is_text = all(isinstance(level, str) for level in levels)
+    return is_text and not labels.ordered and levels == sorted(levels)
+
+
+def _scrambled(labels: Labels, name: str) -> list[Note]:
+    """A warning if categories have numbers that go up and down, as in the order of first sight."""
+    levels = list(labels.levels)
+    if labels.ordered or not _differ_in_numbers_only(list(map(str, levels))):
+        return []
+    if list(in_natural_order(Labels(np.arange(0), levels))[0].levels) in (levels, levels[::-1]):
+        return []
+    text = (
+        f"{name!r} is a Categorical in the order {listing(levels, 12)}, which was used. If that is "
+        "not meant, convert it with .astype(str); if it is, make it ordered."
+    )
+    return [Note(text, ValueWarning)]
 
 
 def doubts_about_occasions(occasions: Labels, name: str) -> list[Note]:
     """A warning for methods that need the order of time, if the labels do not show it."""
     labels = list(occasions.levels)
     if not all(isinstance(label, str) for label in labels):
-        return []
-    if occasions.declared and labels != sorted(labels):  # someone put the categories in order
-        return []
-    # It is not so for a Categorical in which 'week 10' comes before 'week 2'.
-    is_natural = list(in_natural_order(Labels(np.arange(0), labels))[0].levels) == labels
-    if is_natural and (occasions.ordered or _show_their_order(labels)):
+        return _scrambled(occasions, name) if occasions.declared else []
+    natural = list(in_natural_order(Labels(np.arange(0), labels))[0].levels)
+    if occasions.declared and labels not in (sorted(labels), natural):  # someone chose the order
+        return _scrambled(occasions, name)
+    if labels == natural and (occasions.ordered or _show_their_order(labels)):
         return []
     text = (
         f"The occasions of {name!r} were taken in the order {listing(labels, 12)}. To set their "
@@ -68,8 +91,11 @@ def doubts_about_occasions(occasions: Labels, name: str) -> list[Note]:
 
 def _show_their_order(labels: Sequence[str]) -> bool:
     """Whether they are dates, or differ in their numbers only, unlike '6 weeks' and '3 months'."""
-    wordings = {_NUMBER_OR_PLURAL.sub("", label) for label in labels}
-    return len(wordings) <= 1 or bool(read_as_dates(labels))
+    return _differ_in_numbers_only(labels) or bool(read_as_dates(labels))
+
+
+def _differ_in_numbers_only(labels: Sequence[str]) -> bool:
+    return len({_NUMBER_OR_PLURAL.sub("", label) for label in labels}) <= 1
 
 
 def for_contrast(
@@ -81,10 +107,10 @@ def for_contrast(
     the reference level. `place` is where the user can list the levels in another order.
     """
     levels = list(labels.levels)
-    if not _depends_on_order(contrast) or not all(isinstance(level, str) for level in levels):
+    if not _depends_on_order(contrast):
         return labels, []
-    if levels != sorted(levels):  # the categories of a Categorical, which someone put in order
-        return labels, []
+    if not all(isinstance(level, str) for level in levels) or levels != sorted(levels):
+        return labels, _scrambled(labels, name)  # numbers, or the categories of a Categorical
     natural, certain = in_natural_order(Labels(labels.codes, levels))
     remedy = f"For another order, list them with {place}."
     if labels.ordered:

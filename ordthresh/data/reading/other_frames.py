@@ -17,7 +17,7 @@ def to_pandas(data: Any) -> Any:
     """A frame or table as a DataFrame, and a column as a Series. Anything else stays as it is."""
     library = _library(data)
     if library == "pyarrow" and hasattr(data, "to_pandas"):
-        return data.to_pandas()
+        return _from_arrow(data)
     if library != "polars":
         return data
     if hasattr(data, "collect"):
@@ -46,6 +46,28 @@ def arrow_categorical(values: Any) -> pd.Categorical | None:
 def _library(data: Any) -> str | None:
     modules = (kind.__module__.partition(".")[0] for kind in type(data).__mro__)
     return next((module for module in modules if module in ("polars", "pyarrow")), None)
+
+
+def _from_arrow(data: Any) -> Any:
+    """An unordered dictionary lists its values as they were first seen, so those are sorted.
+
+    A table that came from pandas says which of its dictionaries were put in order by someone.
+    """
+    found = data.to_pandas()
+    if isinstance(found, pd.Series):
+        return _with_sorted_categories(found)
+    described = (data.schema.pandas_metadata or {}).get("columns", ())
+    declared = {column["name"] for column in described if column["pandas_type"] == "categorical"}
+    for place, name in enumerate(found.columns):
+        if name not in declared and isinstance(found.dtypes.iloc[place], pd.CategoricalDtype):
+            found.isetitem(place, _with_sorted_categories(found.iloc[:, place]))
+    return found
+
+
+def _with_sorted_categories(column: pd.Series) -> pd.Series:
+    if not isinstance(column.dtype, pd.CategoricalDtype) or column.cat.ordered:
+        return column
+    return column.cat.reorder_categories(column.cat.categories.sort_values())
 
 
 def _polars_values(column: Any) -> Any:

@@ -41,6 +41,7 @@ class Source:
         self._n_whole = 0 if self._frame is None else len(self._frame)
         if self._frame is not None:
             if subset is not None:
+                subset = subset if _has_labels(data) else _by_position(subset)
                 self._selected = _positions(self._frame, subset)
                 self._frame = self._frame.iloc[self._selected]
             self.index, self.n_rows = self._frame.index, len(self._frame)
@@ -293,6 +294,22 @@ def _as_frame(data: Any) -> pd.DataFrame:
         "The data must be a pandas DataFrame (or a polars frame or a pyarrow table) with one row "
         f"a rating, not {type(data).__name__}."
     )
+
+
+def _has_labels(data: Any) -> bool:
+    parts = data.values() if isinstance(data, Mapping) else [data]
+    return any(isinstance(part, pd.Series | pd.DataFrame) for part in parts)
+
+
+def _by_position(subset: Any) -> Any:
+    """For rows that have no labels, so that those of a pandas object would match nothing."""
+    is_shuffled = isinstance(subset, pd.Index) and not subset.is_monotonic_increasing
+    if is_shuffled and not pd.api.types.is_bool_dtype(subset):
+        raise ValueError(
+            "subset holds labels of a pandas index, and the rows of these data have none. Pass a "
+            "boolean for each row."
+        )
+    return subset.array if isinstance(subset, pd.Series) else subset
 
 
 def _positions(frame: pd.DataFrame, subset: Any) -> IntArray:

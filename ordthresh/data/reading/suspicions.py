@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import os
 import re
 import unicodedata
 from collections import defaultdict
@@ -19,6 +21,15 @@ _LOOKS_NUMERIC = re.compile(
     r"[\s']*[-+\u2212(]?[$€£]?\s*(\d[\d.,\s']*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£]?\)?\s*"
 )
 _PADDED_CODE = re.compile(r"0\d")
+_INVISIBLE = re.compile("[\u200b\ufeff\u0300-\u036f]")  # and accents, once they stand apart
+_QUOTE = "['\"`\u2018-\u201d]"
+_STRAY = re.compile(  # marks beside digits, as in 1.1 and -1, have a meaning
+    rf"(?<![^\0]){_QUOTE}+"  # before a label
+    rf"|(?:[.,;:!?]|{_QUOTE})+(?![^\0])"  # after it
+    r"|(?<=[^\W\d])[-_.]+(?=[^\W\d])"  # between its letters
+)
+_SHORTEST_WORD = 5  # letters, in which one slip cannot make another word by design
+_RARE, _COMMON = 2, 10  # the most rows of a slip, and how many times as many the word has
 _MISSING_MARKS = (
     "na n/a n.a. n.a nan null none nd n.d. n/d missing unknown . .. - -- --- – — ? ?? * "
     "#n/a #na #value! #div/0! #null! #num! #ref! <na>"
@@ -29,7 +40,7 @@ _PLAUSIBLE_LEVELS = frozenset(["none", "unknown", "missing", "-", "--", "---", "
 
 
 def folded_texts(levels: Sequence[Any]) -> list[str]:
-    """The levels as text without case or spaces."""
+    """The levels as text without case, spaces or stray marks."""
     # One pass over the joined text is many times faster than one for each of many subjects.
     return _folded("\0".join(map(str, levels))).split("\0")
 
@@ -37,12 +48,13 @@ def folded_texts(levels: Sequence[Any]) -> list[str]:
 def _folded(label: Any) -> str:
     label = str(label)
     if not label.isascii():
-        label = unicodedata.normalize("NFKC", label).replace("\u200b", "").replace("\ufeff", "")
-    return "".join(label.casefold().split())
+        label = _INVISIBLE.sub("", unicodedata.normalize("NFKD", label))
+    label = "".join(label.casefold().split())
+    return label if label.replace("\0", "").isalnum() else _STRAY.sub("", label)
 
 
 def near_twins(levels: Sequence[Any]) -> list[Any]:
-    """The levels that differ from another only in case or spaces, each beside its twins."""
+    """The levels that differ from another only in how they were typed, each beside its twins."""
     if not any(isinstance(level, str) for level in levels):
         return []
     if len(set(folded_texts(levels))) == len(levels):
@@ -60,14 +72,47 @@ def missing_marks(levels: Sequence[Any]) -> list[str]:
     return [v for v in few if isinstance(v, str) and v.strip().lower() in words]
 
 
-def label_notes(levels: Sequence[Any], name: str, noun: str, if_meant: str = "") -> list[Note]:
+def slips(levels: Sequence[Any], counts: IntArray) -> list[Any]:
+    """Rare words that one mistyped letter tells from a common one, each followed by that."""
+    words = [
+        (level, count)
+        for level, count in zip(levels, counts, strict=True)
+        if isinstance(level, str) and sum(map(str.isalpha, level)) >= _SHORTEST_WORD
+    ]
+    rare = [(word, count) for word, count in words if count <= _RARE]
+    common = [(word, count) for word, count in words if count >= _COMMON]
+    return [
+        level
+        for (word, few), (other, many) in itertools.product(rare, common)
+        if many >= _COMMON * few and _differ_by_a_letter(word, other)
+        for level in (word, other)
+    ]
+
+
+def _differ_by_a_letter(first: str, second: str) -> bool:
+    """Whether one is left out, or two are swapped, or one that is not the last is another."""
+    start = len(os.path.commonprefix([first, second]))
+    end = len(os.path.commonprefix([first[start:][::-1], second[start:][::-1]]))
+    one, other = first[start : len(first) - end], second[start : len(second) - end]
+    is_swap = len(one) == 2 and one == other[::-1]
+    is_single = len(one + other) == 1 or (len(one) == len(other) == 1 and end > 0)
+    return (is_swap or is_single) and (one + other).isalpha() and (one + other).islower()
+
+
+def label_notes(
+    levels: Sequence[Any], name: str, noun: str, if_meant: str = "", counts: IntArray | None = None
+) -> list[Note]:
     """Warnings about levels that look like misspellings or like missing values."""
     notes = []
-    if twins := near_twins(levels):
+    if twins := near_twins(levels) or ([] if counts is None else slips(levels, counts)):
+        spellings = {"".join(str(twin).casefold().split()) for twin in twins}
+        is_slip = 2 * len(spellings) > len(twins)
+        how = ", or by a slip of typing" * is_slip
+        remedy = ".replace({wrong: right})" if is_slip else ".str.strip().str.upper()"
         message = (
-            f"{name!r} has {noun} that differ only in case or spaces: {listing(twins)}. They "
-            "were kept apart. If they are the same, clean the column, for example with "
-            f".str.strip().str.upper(){if_meant}."
+            f"{name!r} has {noun} that differ only in case or spaces{how}: {listing(twins)}. They "
+            f"were kept apart. If they are the same, clean the column, for example with {remedy}"
+            f"{if_meant}."
         )
         notes.append(Note(message, ValueWarning))
     if blanks := missing_marks(levels):
