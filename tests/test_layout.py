@@ -12,7 +12,7 @@ import ordthresh
 
 PACKAGE = Path(ordthresh.__file__).parent
 ROWS = [
-    {"_typing", "_boundary", "_messages", "_limits", "_progress", "_storable"},
+    {"_typing", "_boundary", "_messages", "_limits", "_progress", "_storable", "_whole_files"},
     {"numerics"},
     {"distributions", "links"},
     {"spec"},

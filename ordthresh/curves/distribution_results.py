@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from functools import cached_property
 from typing import Any, NoReturn
@@ -202,6 +203,11 @@ class DistributionResults(DefaultErrstate, StorableResults, LikelihoodModelResul
         _ = self.llf, self._classes, self._moments
         self.model._remove_data()
         super().remove_data()
+
+    def _copy_without_data(self) -> Any:
+        bare = copy.deepcopy(self)  # statsmodels wipes the model's arrays in place
+        bare.remove_data()
+        return bare
 
     @property
     def limit(self) -> Any:
