@@ -103,5 +103,16 @@ def announce(notes: Iterable[Note]) -> None:
             warn(note.text, note.category)
 
 
+@contextmanager
+def blamed_on(doubts: Iterable[Note]) -> Iterator[None]:
+    """An error inside may come of what is doubted, so it says that first."""
+    try:
+        yield
+    except ValueError as error:
+        if not (causes := " ".join(note.text for note in doubts)):
+            raise
+        raise ValueError(f"{causes} If the order is right, the fault is this: {error}") from None
+
+
 class NotApplicable(ValueError, AttributeError, NotImplementedError):
     """A member of the results that this fit does not have. `hasattr` reports it as absent."""

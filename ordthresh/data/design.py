@@ -84,6 +84,7 @@ class Design:
     n_populations: int = 0
     weight_kind: WeightKind = WeightKind.RATINGS
     levels: IntArray | None = None  # ratings by random factors, if there are several
+    subject_copies: FloatArray | None = None  # where no rating's weight need show them
 
     def __len__(self) -> int:
         return len(self.y)
@@ -118,6 +119,8 @@ class Design:
     @cached_property
     def subject_weights(self) -> FloatArray:
         """How many identical subjects each subject stands for."""
+        if self.subject_copies is not None:
+            return self.subject_copies
         frequencies = np.ones(self.n_subjects)
         if self.weights is not None and self.weight_kind.counts_subjects:
             frequencies[self.subject] = self.weights

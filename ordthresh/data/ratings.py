@@ -15,6 +15,7 @@ from ordthresh.data.building.rows import Expanded
 from ordthresh.data.design import Design
 from ordthresh.data.reading.columns import Column, Labels
 from ordthresh.data.schema import Encoded, Schema
+from ordthresh.data.weighting.visits import Visits
 from ordthresh.data.weighting.weights import Survey, WeightKind
 from ordthresh.spec.covariates import Covariates
 from ordthresh.spec.cutpoints import Cutpoints
@@ -38,6 +39,7 @@ class Ratings:
     n_given: int = 0
     kept: IntArray | None = None
     survey: Survey | None = None
+    visits: Visits | None = None  # with weights for dropout
 
     @classmethod
     def of(cls, schema: Schema, cutpoints: Cutpoints, block: Expanded) -> Ratings:

@@ -98,6 +98,11 @@ class Schema:
         return self.roles["time"] if self.by_time else None
 
     @property
+    def weight_role(self) -> str | None:
+        """The option that gave the rows' weights, if one did."""
+        return next((r for r in ("freq_weights", "sampling_weights") if r in self.roles), None)
+
+    @property
     def grouping_roles(self) -> list[str]:
         """The roles of the columns that say which subject, or which levels, a rating has."""
         of_factors = (role_of(column) for factor in self.factors for column in factor.columns)

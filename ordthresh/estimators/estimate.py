@@ -9,6 +9,7 @@ import numpy as np
 
 from ordthresh._typing import BoolArray, FloatArray, IntArray
 from ordthresh.data.design import Design
+from ordthresh.data.weighting.visits import Visits
 from ordthresh.data.weighting.weights import Survey
 from ordthresh.estimators.divergence import FINITE, Divergence
 from ordthresh.estimators.hotelling import Hotelling
@@ -21,13 +22,17 @@ from ordthresh.spec.specification import Specification
 class Staying:
     """The fitted logistic model of staying in a study, from which dropout weights come.
 
-    `design` has a row for each rating in `weighting.dropout.at_risk`, and any limit of the fit.
+    `design` has a row for each of the `visits` at risk, and any limit of the fit.
     """
 
     design: Design
     spec: Specification
     params: FloatArray
     covariance: FloatArray
+    visits: Visits | None = None  # in files of release 0.2.0, they are the ratings
+
+    def visits_behind(self, ratings: Design) -> Visits:
+        return self.visits or Visits.of(ratings)
 
 
 @dataclass(frozen=True)

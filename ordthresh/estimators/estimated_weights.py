@@ -26,7 +26,7 @@ import numpy as np
 
 from ordthresh._typing import FloatArray
 from ordthresh.data.design import Design
-from ordthresh.data.weighting.dropout import at_risk, earlier_rows
+from ordthresh.data.weighting.visits import Visits
 from ordthresh.estimators import sandwich
 from ordthresh.estimators.estimate import Settings, Staying
 from ordthresh.estimators.likelihood import Likelihood
@@ -34,16 +34,15 @@ from ordthresh.estimators.separation import in_limit
 from ordthresh.numerics.codes import sum_by
 
 
-def inverse_chances(design: Design, log_chances: FloatArray) -> FloatArray:
+def inverse_chances(visits: Visits, log_chances: FloatArray) -> FloatArray:
     """Each rating's weight w, from the log-likelihood of each row of the model of staying."""
-    return np.exp(-_summed_over_earlier_visits(design, log_chances))
+    return np.exp(-visits.summed_before(log_chances))
 
 
 def staying_scores(design: Design, staying: Staying) -> FloatArray:
     """S_i, as a row for each subject."""
-    assert design.subject is not None
-    scores = _likelihood(staying).scores(staying.params)
-    return sum_by(design.subject[at_risk(design)], design.n_subjects, scores)
+    visits, scores = staying.visits_behind(design), _likelihood(staying).scores(staying.params)
+    return sum_by(visits.subject[visits.at_risk], design.n_subjects, scores)
 
 
 def allowing_for_weights(
@@ -64,8 +63,11 @@ def _stacked(
     design: Design,
     clusters: sandwich.Clusters,
 ) -> Iterator[sandwich.Batch]:
-    changes = _changes_of_staying(design, staying, clusters, jackknife)  # e
-    slopes = _summed_over_earlier_visits(design, _likelihood(staying).scores(staying.params))  # a
+    """`changes` are e and `slopes` a. A subject without ratings has the added term alone."""
+    changes = _changes_of_staying(design, staying, clusters, jackknife)
+    slopes = staying.visits_behind(design).summed_before(
+        _likelihood(staying).scores(staying.params)
+    )
     scores = Likelihood(in_limit(design, solved.divergence.limit), solved.spec).scores(
         solved.params
     )
@@ -76,6 +78,9 @@ def _stacked(
         added += sum_by(clusters.codes, clusters.count, scores, own)
     for batch in batches(design, clusters):
         yield batch.with_score_added(added[batch.members])
+    if len(unrated := np.setdiff1d(np.arange(clusters.count), clusters.codes)):
+        none = np.zeros((len(unrated), 1, 1))
+        yield sandwich.Batch(unrated, added[unrated, None], none[..., 0] + 1, none)
 
 
 def _changes_of_staying(
@@ -89,7 +94,8 @@ def _changes_of_staying(
         sandwich.Solved(staying.spec, params, information, staying.covariance), jackknife
     )
     changes = np.zeros((subjects.count, len(params)))
-    clusters = replace(subjects, codes=subjects.codes[at_risk(design)])
+    visits = staying.visits_behind(design)
+    clusters = replace(subjects, codes=visits.subject[visits.at_risk])
     for batch in likelihood.batches(params, clusters):
         changes[batch.members] = deletion.by_cluster(batch)[0]
     return changes
@@ -97,14 +103,3 @@ def _changes_of_staying(
 
 def _likelihood(staying: Staying) -> Likelihood:
     return Likelihood(staying.design, staying.spec)
-
-
-def _summed_over_earlier_visits(design: Design, values: FloatArray) -> FloatArray:
-    """For each rating, the sum of `values` over its subject's earlier rows in `at_risk`."""
-    assert design.occasion is not None
-    own, sums = np.zeros((2, len(design), *values.shape[1:]))
-    own[at_risk(design)], earlier = values, earlier_rows(design)
-    for visit in range(1, design.n_occasions):
-        rows = np.flatnonzero((design.occasion == visit) & (earlier >= 0))
-        sums[rows] = sums[earlier[rows]] + own[earlier[rows]]
-    return sums

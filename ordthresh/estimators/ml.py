@@ -81,6 +81,14 @@ class Maximum:
     held_shapes: BoolArray | None = None
     widths: FloatArray | None = None
 
+    @property
+    def is_constrained(self) -> bool:
+        """Whether a width is held at zero. One between two infinite thresholds is of no account."""
+        if self.widths is None:
+            return False
+        finite = self.widths[~self.divergence.touches(self.widths)]
+        return bool((finite @ self.solution.params < ACTIVE_WIDTH).any())
+
 
 def fit(
     source: DesignSource, spec: Specification, settings: Settings, start: FloatArray | None = None
@@ -141,7 +149,7 @@ def estimate_at(found: Maximum, spec: Specification, covariance: Covariance) -> 
         solution.value,
         found.divergence,
         method=MAXIMUM_LIKELIHOOD,
-        constrained=found.widths is not None,
+        constrained=found.is_constrained,
         held_shapes=found.held_shapes,
     )
 

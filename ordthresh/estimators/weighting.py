@@ -15,7 +15,7 @@ import numpy as np
 from ordthresh._typing import FloatArray
 from ordthresh.data.dataset import Tally
 from ordthresh.data.design import Design
-from ordthresh.data.weighting.dropout import STAYED, at_risk
+from ordthresh.data.weighting.dropout import STAYED
 from ordthresh.data.weighting.weights import Survey
 from ordthresh.estimators import ml
 from ordthresh.estimators.estimate import Settings, Staying
@@ -148,8 +148,9 @@ class DropoutWeighting(Weighting):
 
     def of_resample(self, design: Design, units: Clusters, times: FloatArray) -> FloatArray:
         """The model of staying is fitted again, with the subjects counted so many times."""
-        assert self.staying is not None and design.subject is not None
-        counts = times[design.subject[at_risk(design)]].astype(float)
+        assert self.staying is not None
+        visits = self.staying.visits_behind(design)
+        counts = times[visits.subject[visits.at_risk]].astype(float)
         rows, log_chances = np.flatnonzero(counts), np.zeros(len(counts))
         sample = replace(self.staying.design, weights=counts, limit=None).take(rows)
         if (sample.y != STAYED).any():
@@ -160,7 +161,7 @@ class DropoutWeighting(Weighting):
             found = ml.find_maximum(sample, spec, Settings())
             likelihood = Likelihood(in_limit(sample, found.divergence.limit), spec)
             log_chances[rows] = likelihood.values(found.solution.params)
-        return super().of_resample(design, units, times) * inverse_chances(design, log_chances)
+        return super().of_resample(design, units, times) * inverse_chances(visits, log_chances)
 
 
 def weighting_of(tally: Tally, settings: Settings) -> Weighting:

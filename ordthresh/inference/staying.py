@@ -14,8 +14,10 @@ from ordthresh._typing import FloatArray
 from ordthresh.data.building.pipeline import build
 from ordthresh.data.dataset import Dataset
 from ordthresh.data.ratings import Ratings
+from ordthresh.data.reading.previous import PREVIOUS
 from ordthresh.data.request import Request
-from ordthresh.data.weighting.dropout import STAYED, at_risk
+from ordthresh.data.weighting.dropout import STAYED
+from ordthresh.data.weighting.visits import Visits
 from ordthresh.data.weighting.weights import DropoutTally, WeightKind
 from ordthresh.estimators import methods
 from ordthresh.estimators.estimate import Settings, Staying
@@ -34,7 +36,7 @@ NOBODY_LEFT = Note("Nobody left the study, so dropout= gives every rating the we
 
 
 def fit_staying(request: Request) -> tuple[Dataset, Fit]:
-    """Fit the request of `data.weighting.dropout.staying_request` by maximum likelihood."""
+    """Fit the request of `data.weighting.dropout.with_visits` by maximum likelihood."""
     dataset = build(request)
     ratings, settings = dataset.ratings, Settings()
     assert ratings is not None
@@ -42,7 +44,7 @@ def fit_staying(request: Request) -> tuple[Dataset, Fit]:
         raise ValueError(
             "dropout= needs its variables at every visit after which a subject could leave, or "
             f"the later ratings have no weight. {dataset.schema.notes[0].text} Fill them in, or "
-            "leave those variables out."
+            f"leave those variables out. The last rating is {PREVIOUS}, and needs no lag of yours."
         )
     spec = Specification.of(
         ratings.design.covariates, dataset.cutpoints, as_link("logit"), CUMULATIVE
@@ -61,10 +63,10 @@ def fit_staying(request: Request) -> tuple[Dataset, Fit]:
     )
 
 
-def staying_of(fit: Fit) -> Staying:
+def staying_of(fit: Fit, visits: Visits | None) -> Staying:
     estimate = fit.estimate
     design = in_limit(fit.ratings("Weighting for dropout").design, estimate.divergence.limit)
-    return Staying(design, fit.spec, estimate.params, estimate.covariance.matrix)
+    return Staying(design, fit.spec, estimate.params, estimate.covariance.matrix, visits)
 
 
 def notes_of_staying(fit: Fit) -> list[Note]:
@@ -86,10 +88,11 @@ def notes_of_staying(fit: Fit) -> list[Note]:
 
 def weighted(dataset: Dataset, fit: Fit) -> tuple[Dataset, list[Note]]:
     """The dataset with the weights that the fit of staying gives, and any doubts about them."""
-    ratings, staying = dataset.ratings, staying_of(fit)
-    assert ratings is not None
+    ratings = dataset.ratings
+    assert ratings is not None and ratings.visits is not None
+    staying = staying_of(fit, ratings.visits)
     log_chances = Likelihood(staying.design, staying.spec).values(staying.params)
-    design, weights = ratings.design, inverse_chances(ratings.design, log_chances)
+    design, weights = ratings.design, inverse_chances(ratings.visits, log_chances)
     assert design.occasion is not None
     by_visit = [weights[design.occasion == visit] for visit in range(design.n_occasions)]
     counted = DropoutTally(
@@ -120,7 +123,8 @@ def _extreme(ratings: Ratings, weights: FloatArray, chances: FloatArray) -> Iter
     `chances` are those of staying, for each row of that model.
     """
     design, remedy = ratings.design, "Simplify dropout=, or compare with MixedThresholdModel."
-    assert ratings.subjects is not None and design.subject is not None
+    visits = ratings.visits
+    assert ratings.subjects is not None and design.subject is not None and visits is not None
     if count := int(np.count_nonzero(weights > _EXTREME_WEIGHT)):
         subject = ratings.subjects[design.subject[weights.argmax()]]
         yield Note(
@@ -129,7 +133,7 @@ def _extreme(ratings: Ratings, weights: FloatArray, chances: FloatArray) -> Iter
             f"ratings, and their intervals may be too short. {remedy}",
             ValueWarning,
         )
-    elif count := len(np.unique(design.subject[at_risk(design)[chances < 1 / _EXTREME_WEIGHT]])):
+    elif count := len(np.unique(visits.subject[visits.at_risk[chances < 1 / _EXTREME_WEIGHT]])):
         yield Note(
             f"{count:,} subjects had almost no chance of staying (down to {chances.min():.2g}), "
             "and nobody like them stayed. It would take extreme weights to stand in for them, so "

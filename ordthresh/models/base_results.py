@@ -395,7 +395,8 @@ class BaseResults(DefaultErrstate, StorableResults, LikelihoodModelResults):
         """Drop the rows, to make a small pickle.
 
         The summary, tests of terms, marginal means, random effects and predictions on new data
-        still work. A variance near zero keeps its 95% interval; at another level it then has no
-        upper limit. The model that was fitted keeps its rows; `model` becomes a copy without them.
+        still work. A variance near zero keeps its 90%, 95% and 99% intervals. The
+        model that was fitted keeps its rows; `model` becomes a copy without them.
         """
+        self._all_notes()  # some need the model's rows
         self._fit, self.model = findings.without_rows(self._fit), self.model._without_data()

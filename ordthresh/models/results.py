@@ -92,8 +92,8 @@ class ThresholdResults(ResultChecks, ResultPlots):
             As in `predict`.
         average : bool
             Whether to give one prediction, averaged over the rows, with the covariates taken as
-            fixed. Fitted rows count with their weights, and new rows with their sampling weights
-            if they have that column. A quantile is then that of the averaged distribution.
+            fixed. Rows count with their weights; new ones, if they have the column of the model's
+            frequency or sampling weights. A quantile is then that of the averaged distribution.
         **given
             As in `predict`.
 

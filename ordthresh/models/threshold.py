@@ -18,7 +18,7 @@ from ordthresh.data.building.populations import median_size, with_populations
 from ordthresh.data.partitions.reading import empty_frame, read_partitions
 from ordthresh.data.reading.source import is_partitioned
 from ordthresh.data.request import ModelOptions, Request
-from ordthresh.data.weighting.dropout import staying_request
+from ordthresh.data.weighting.dropout import with_visits
 from ordthresh.estimators import least_squares, methods, sandwich
 from ordthresh.estimators.estimate import (
     Estimate,
@@ -163,7 +163,8 @@ class ThresholdModel(BaseModel):
             It is never changed. A Dask DataFrame is fitted without being collected, by "ml" or
             least squares; its options must name columns.
         subset : array_like, optional
-            The rows to use: booleans, or labels of the index. A survey keeps its whole design.
+            The rows to use: booleans, or labels of the index. A survey keeps its whole design,
+            and `dropout` the visits outside the subset.
         drop_cols : None
             Not supported.
         link : str, link or distribution
@@ -197,8 +198,9 @@ class ThresholdModel(BaseModel):
         super()._read(request, link, blocks)
         if request.dropout is None:
             return
-        dataset, notes = self._dataset, [staying.NOBODY_LEFT]
-        if (of_staying := staying_request(request, self._rows())) is not None:
+        ratings, of_staying = with_visits(self._rows(), request)
+        dataset, notes = self._dataset.holding(ratings), [staying.NOBODY_LEFT]
+        if of_staying is not None:
             at_risk, fit = staying.fit_staying(of_staying)
             model = ThresholdModel.__new__(ThresholdModel)
             model._adopt(at_risk, fit.spec)
@@ -291,7 +293,8 @@ class ThresholdModel(BaseModel):
         use_t = None if use_t is None else flag("use_t", use_t)
         settings = read_settings(method, given, self._dataset, self._spec)
         if self._dropout is not None:
-            settings = replace(settings, staying=staying.staying_of(self._dropout._fit))
+            fitted = staying.staying_of(self._dropout._fit, self._rows().visits)
+            settings = replace(settings, staying=fitted)
         cutpoints = least_squares.cutpoints_for(self._spec.cutpoints, settings.pseudocount)
         model = self._with_cutpoints(cutpoints)
         estimate = model._estimate(settings, self._start(start_params))

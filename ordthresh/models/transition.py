@@ -9,7 +9,9 @@ from typing import Any
 
 from ordthresh._messages import Note, announce, reject_unknown
 from ordthresh.data.blocks import OneBlock
+from ordthresh.data.reading.source import Source
 from ordthresh.data.transitions import observed_paths
+from ordthresh.data.transitions.exact_times import notes_of_exact_times
 from ordthresh.data.transitions.path_notes import path_notes
 from ordthresh.data.transitions.paths import Paths
 from ordthresh.inference.fit import Fit
@@ -103,13 +105,13 @@ class TransitionModel(ThresholdModel):
         found = observed_paths.read_paths(request, baseline, absorbing)
         model = cls.__new__(cls)
         model._read(request, link, OneBlock(observed_paths.transition_rows(request, found, own)))
-        model._follow(found)
+        model._follow(found, source)
         return model
 
-    def _follow(self, found: observed_paths.ObservedPaths) -> None:
+    def _follow(self, found: observed_paths.ObservedPaths, source: Source) -> None:
         """Join the paths, of which the fitted rows are the steps, to the model of those rows."""
         schema = replace(self._schema, chain=found.chain)
-        notes = path_notes(found, schema)
+        notes = [*path_notes(found, schema), *notes_of_exact_times(found, source)]
         schema = replace(schema, notes=[*schema.notes, *notes])
         self._adopt(self._dataset.holding(replace(self._rows(), schema=schema)), self._spec)
         self._paths = found.paths

@@ -9,7 +9,7 @@ from typing import Any
 
 from statsmodels.base import wrapper
 
-from ordthresh._messages import listing
+from ordthresh._messages import Note, listing
 from ordthresh.data.reading.columns import text
 from ordthresh.inference.means import marginal
 from ordthresh.inference.statistic import TestStatistic
@@ -28,6 +28,10 @@ class TransitionResults(ThresholdResults):
     The members of `ThresholdResults` describe one step: `predict`, `marginal_means` and the rest
     take ``previous`` as a covariate like any other. Those below follow whole paths.
     """
+
+    def _all_notes(self) -> list[Note]:
+        text = markov_order.markov_note(self._fit, paths=self.model._paths)
+        return super()._all_notes() + [Note(text)] * bool(text)
 
     def state_probabilities(
         self,
@@ -52,6 +56,7 @@ class TransitionResults(ThresholdResults):
         exog : DataFrame, optional
             Other subjects to average over, laid out like the fitted data; only their starts and
             covariates are used. Without the columns of `groups` and `time`, each row is a subject.
+            They count with the model's `freq_weights`, if they have that column.
 
         Returns
         -------

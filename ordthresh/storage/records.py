@@ -38,6 +38,7 @@ from ordthresh.data.reading.columns import Labels
 from ordthresh.data.schema import Schema
 from ordthresh.data.transitions.chain import Chain
 from ordthresh.data.transitions.paths import Paths
+from ordthresh.data.weighting.visits import Visits
 from ordthresh.data.weighting.weights import DropoutTally, Survey, SurveyTally, WeightKind
 from ordthresh.distributions._families import FAMILIES, CurveFamily
 from ordthresh.distributions._laws import FourMoments
@@ -131,6 +132,7 @@ RECORDS = [
     Record("survey tally", SurveyTally),
     Record("dropout tally", DropoutTally),
     Record("survey", Survey),
+    Record("visits", Visits),
     Record("one block", OneBlock),
     Record("left out", Partitions, lambda: None, subclasses=True),  # a Dask DataFrame
     Record("ratings", Ratings),

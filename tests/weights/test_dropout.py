@@ -36,27 +36,33 @@ def result(data):
 
 
 class Stacked:
-    """Both models' equations, written out for sorted data. The logistic parameters come last."""
+    """Both models' equations, written out for sorted data. The logistic parameters come last.
 
-    def __init__(self, data, **options):
+    Only the ratings from visit `first` on are fitted.
+    """
+
+    def __init__(self, data, first=1, **options):
         self.data, self.at_risk = data, data[data.visit < 4]
+        self.fitted = (data.visit >= first).to_numpy()
         self.stayed = (data.id.shift(-1) == data.id)[self.at_risk.index].to_numpy(float)
         visits = self.at_risk.visit.to_numpy()[:, None] == [1, 2, 3]
         self.z = np.column_stack([self.at_risk.y, self.at_risk.arm, visits]).astype(float)
         self.logit = sm.Logit(self.stayed, self.z).fit(disp=False, tol=1e-12)
-        self.unweighted = ThresholdModel.from_formula("y ~ arm + x", data, time="visit", **options)
+        rows = data[self.fitted]
+        self.unweighted = ThresholdModel.from_formula("y ~ arm + x", rows, time="visit", **options)
         self.subjects = (data.id.to_numpy() == np.unique(data.id)[:, None]).astype(float)
 
     def weights(self, logistic):
         chance = pd.Series(special.expit(self.z @ logistic), self.at_risk.index)
         so_far = chance.reindex(self.data.index).groupby(self.data.id).cumprod()
-        return 1 / so_far.groupby(self.data.id).shift(fill_value=1.0).to_numpy()
+        return 1 / so_far.groupby(self.data.id).shift(fill_value=1.0).to_numpy()[self.fitted]
 
     def by_subject(self, params):
         own, logistic = params[:-5], params[-5:]
         weighted = self.unweighted.score_obs(own) * self.weights(logistic)[:, None]
         staying = self.z * (self.stayed - special.expit(self.z @ logistic))[:, None]
-        return np.hstack([self.subjects @ weighted, self.subjects[:, self.at_risk.index] @ staying])
+        of_ratings, of_visits = self.subjects[:, self.fitted], self.subjects[:, self.at_risk.index]
+        return np.hstack([of_ratings @ weighted, of_visits @ staying])
 
     def expected_information(self, params):
         """Each subject's weighted sum of dp dp' / p, over its ratings and their categories."""
@@ -64,7 +70,7 @@ class Stacked:
         p = self.unweighted.predict(params).to_numpy()
         slopes = (np.array(moved) - p) / 1e-7 / np.sqrt(p)
         own = np.einsum("anj,bnj->nab", slopes, slopes)
-        return np.tensordot(self.subjects * self.weights(self.logit.params), own, 1)
+        return np.tensordot(self.subjects[:, self.fitted] * self.weights(self.logit.params), own, 1)
 
     def changes(self, params, jackknife, expected=False):
         at = np.concatenate([params, self.logit.params])
@@ -120,6 +126,73 @@ def test_weights_remove_the_bias():
     plain, weighted = (model(data, "y ~ arm", how).fit() for how in (None, "previous * arm"))
     assert (
         abs(weighted.params["arm"] - target) < EFFECT / 10 < abs(plain.params["arm"] - target) / 3
+    )
+
+
+@pytest.mark.parametrize("first", [2, 3])
+@pytest.mark.parametrize("how", [{"cov_type": "CR0"}, {}, GEE], ids=["CR0", "CR3", "gee"])
+def test_a_subset_of_the_visits_has_the_weights_of_the_whole_frame(data, result, first, how):
+    found, literal = model(data, subset=data.visit >= first).fit(**how), Stacked(data, first)
+    assert_allclose(found.model.weights, result.model.weights[data.visit >= first])
+    changes = literal.changes(found.params, "cov_type" not in how, expected=how == GEE)
+    assert_allclose(found.cov_params(), changes.T @ changes, atol=1e-7)
+
+
+def test_a_baseline_that_cannot_be_fitted_counts_as_one_outside_the_subset(data):
+    unusable = model(data.assign(x=data.x.where(data.visit > 1))).fit()
+    assert_allclose(unusable.conf_int(), model(data, subset=data.visit > 1).fit().conf_int())
+
+
+def test_a_subset_of_the_subjects_is_a_trial_of_its_own(data):
+    chosen = data.id < 90
+    assert_allclose(
+        model(data, subset=chosen).fit().conf_int(), model(data[chosen]).fit().conf_int()
+    )
+
+
+def test_those_who_leave_after_a_baseline_outside_the_subset_are_made_up_for():
+    data, everybody = (clinical_trial(1, 6000, complete=complete) for complete in (False, True))
+    target = (
+        model(everybody[everybody.visit > 1], "y ~ arm", None).fit(cov_type="CR0").params["arm"]
+    )
+    found = model(data, "y ~ arm", "previous * arm", subset=data.visit > 1).fit()
+    without = model(data[data.visit > 1], "y ~ arm", "previous * arm").fit()
+    assert abs(found.params["arm"] - target) < EFFECT / 10 < abs(without.params["arm"] - target) / 2
+
+
+def test_subjects_without_a_fitted_rating_pass_through_every_member(data):
+    data = data.assign(n=1 + data.id % 2)
+    copies = data.loc[data.index.repeat(data.n)].reset_index()
+    copies["id"] = copies.id * 2 + copies.groupby("index").cumcount()
+    counted = model(data, freq_weights="n", subset=data.visit > 1).fit()
+    found = model(copies, subset=copies.visit > 1).fit()
+    assert_allclose(counted.conf_int(), found.conf_int(), atol=1e-7)
+    assert_allclose(counted.goodness_of_fit().pvalue, found.goodness_of_fit().pvalue, rtol=1e-5)
+    assert_allclose(found.bootstrap(100, rng=0).bse.iloc[:2], found.bse.iloc[:2], rtol=0.2)
+    assert len(found.get_influence().summary_frame()) == copies.id.nunique()
+    assert len(found.simulate(rng=0)) == found.nobs
+    assert_allclose(pickle.loads(pickle.dumps(found)).model.fit().bse, found.bse)
+
+
+@pytest.mark.parametrize(
+    ("lag", "remedy"),
+    [
+        (lambda before: before.y, "Write previous"),
+        (lambda before: before.y.fillna(3) > 2, "Write previous"),
+        (lambda before: before.x, "Write x in its place"),
+    ],
+    ids=["rating", "recoded rating", "covariate"],
+)
+def test_a_lag_that_the_user_made_warns(data, lag, remedy):
+    lagged = data.assign(lag=lag(data.groupby("id").shift()).fillna(0))
+    with pytest.warns(ValueWarning, match=f"'lag' is a lag of .* two visits old.*{remedy}"):
+        model(lagged, dropout="lag + arm")
+
+
+def test_a_baseline_is_no_lag(data):
+    data = data.assign(start=data.groupby("id").y.transform("first"))
+    assert not any(
+        "lag" in note for note in model(data, dropout="previous + start + x").fit().notes
     )
 
 

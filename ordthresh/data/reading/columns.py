@@ -241,6 +241,14 @@ def _natural_key(value: Any) -> Any:
     ]
 
 
+def reading_order(texts: Sequence[str]) -> list[int]:
+    """The positions in which to show labels: G2 before G10, unless someone has ordered them."""
+    order = list(range(len(texts)))
+    if list(texts) != sorted(texts):
+        return order
+    return sorted(order, key=lambda place: _natural_key(texts[place]))
+
+
 def positions(labels: Labels, known: Sequence[Any]) -> IntArray:
     """Each level's place among the `known` ones, or -1.
 

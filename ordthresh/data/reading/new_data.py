@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
-from ordthresh._messages import listing
+from ordthresh._messages import listing, warn
 from ordthresh._typing import BoolArray, FloatArray
 from ordthresh.data.building.cleaning import require_finite, required_columns
 from ordthresh.data.formulas.inputs import FrameTable
+from ordthresh.data.ratings import Ratings
 from ordthresh.data.reading.columns import (
     Column,
     Labels,
@@ -28,15 +30,20 @@ from ordthresh.data.reading.source import Source, as_matrix
 from ordthresh.data.schema import Schema
 
 _PART_OF_OPTION = {"nominal": "nominal", "scale": "scale", "exog_re": "random"}
+_KINDS = {"freq_weights": "frequency weights", "sampling_weights": "sampling weights"}
 
 
 @dataclass(frozen=True)
 class NewData:
-    """The columns of the `complete` rows; `index` is None unless pandas should go out."""
+    """The columns of the `complete` rows; `index` is None unless pandas should go out.
+
+    Rows that are to be averaged have `weights`, if they came with the column of the model's.
+    """
 
     table: dict[str, Column]
     complete: BoolArray
     index: pd.Index | None
+    weights: FloatArray | None = None
 
     def __len__(self) -> int:
         return int(self.complete.sum())
@@ -59,10 +66,17 @@ class NewData:
         return pd.DataFrame(values, index=self.index, columns=pd.Index(list(columns)))
 
 
-def read(schema: Schema, data: Any, roles: Collection[str], given: Mapping[str, Any]) -> NewData:
+def read(
+    schema: Schema,
+    data: Any,
+    roles: Collection[str],
+    given: Mapping[str, Any],
+    averaged: bool = False,
+) -> NewData:
     """Read the model's variables and the columns of these `roles`.
 
     `given` holds what was passed beside the data: a role, or a part that was fitted as an array.
+    Of rows that are `averaged`, those of weight zero are as if absent.
     """
     given = {name: value for name, value in given.items() if value is not None}
     for name in given:
@@ -105,6 +119,8 @@ def read(schema: Schema, data: Any, roles: Collection[str], given: Mapping[str, 
     complete = np.ones(1 if source.n_rows is None else source.n_rows, dtype=bool)
     if (gaps := missing_in_any(table[name] for name in needed)) is not None:
         complete &= ~gaps
+    if (weights := row_weights(schema, source, complete) if averaged else None) is not None:
+        complete &= weights > 0
     if any(expression.computed for expression in schema.encoder.expressions.values()):
         table = source.behind(table, None)
         _leave_out_unfilled(schema, table, complete)
@@ -113,23 +129,44 @@ def read(schema: Schema, data: Any, roles: Collection[str], given: Mapping[str, 
         table = {name: column[complete] for name, column in table.items()}
     for name in needed:
         require_finite(table[name], schema.title(name))
-    return NewData(table, complete, source.index)
+    return NewData(table, complete, source.index, None if weights is None else weights[complete])
 
 
-def sampling_weights(schema: Schema, data: Any, complete: BoolArray) -> FloatArray | None:
-    """The weights of the `complete` rows, if new data have the column of a survey's weights."""
-    name, data = schema.roles.get("sampling_weights"), to_pandas(data)
-    if name is None or not isinstance(data, pd.DataFrame | Mapping):
+def row_weights(schema: Schema, source: Source, used: BoolArray) -> FloatArray | None:
+    """The column of the model's weights, if new data have it. A missing count counts no row."""
+    role = schema.weight_role
+    if role is None or (name := schema.roles[role]) not in source:
         return None
-    if name not in (source := Source(data)):
-        return None
-    weights = as_numbers(source[name], name)[complete]
-    if not (np.isfinite(weights).all() and weights.min() >= 0 and weights.any()):
+    weights = as_numbers(source[name], name)
+    weights = np.where(np.isnan(weights) & (role == "freq_weights"), 0.0, weights)
+    own = weights[used]
+    if len(own) and not (np.isfinite(own).all() and own.min() >= 0 and own.any()):
         raise ValueError(
-            f"The new data's sampling weights ({name!r}) must be finite, not negative, and not all "
+            f"The new data's {_KINDS[role]} ({name!r}) must be finite, not negative, and not all "
             "zero. Correct them, or drop the column to have the rows count equally."
         )
     return weights
+
+
+def warn_if_unweighted(data: NewData, fitted: Ratings | None) -> None:
+    """As many rows as a weighted fit had are probably its own, with the weights left behind.
+
+    Only a survey's own column is dropped on purpose, to average over the sample.
+    """
+    if fitted is None or data.weights is not None or (role := fitted.schema.weight_role) is None:
+        return
+    name, weights = fitted.schema.roles[role], np.asarray(fitted.design.weights)
+    were_values = name in fitted.schema.titles
+    is_own = len(data.complete) in (fitted.n_given, len(fitted.design)) and np.ptp(weights) > 0
+    if is_own and (were_values or role == "freq_weights"):
+        remedy = f"Add the column {name!r}"
+        if were_values:
+            remedy = f"Build the model from a frame, with the name of a column as {role}=,"
+        warn(
+            f"The model has {_KINDS[role]}, but these rows come without, and so count equally. "
+            f"{remedy} to have them weighted.",
+            ValueWarning,
+        )
 
 
 def _leave_out_unfilled(schema: Schema, table: FrameTable, complete: BoolArray) -> None:

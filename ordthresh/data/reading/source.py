@@ -89,6 +89,15 @@ class Source:
         column = columns.read(self._whole_arrays[name], name)
         return column if len(column) == self._n_whole else None
 
+    def without_subset(self) -> Source:
+        """All the rows. It lacks the arrays that were given for the subset alone."""
+        whole = Source(self._whole_frame)
+        whole.titles = self.titles
+        for name, values in self._whole_arrays.items():
+            if len(values) == self._n_whole:
+                whole.add(name, getattr(values, "array", values))
+        return whole
+
     def behind(self, table: Table, rows: IntArray | None) -> FrameTable:
         """A table of some `rows` of these data (None for all), with the Series behind it."""
         index = pd.RangeIndex(self.n_rows or 0) if self.index is None else self.index

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ordthresh._messages import listing, show
+from ordthresh._messages import Note, listing, show
 from ordthresh._typing import BoolArray
 from ordthresh.data.formulas.expression import Expression
 from ordthresh.data.reading import columns
-from ordthresh.data.reading.columns import Column
+from ordthresh.data.reading.columns import Column, Labels
+from ordthresh.data.reading.level_order import doubts_about_occasions
 from ordthresh.data.reading.other_frames import to_pandas
 from ordthresh.data.reading.previous import PREVIOUS, category_scores
 
@@ -40,6 +41,11 @@ class Chain:
     def all_occasions(self) -> list[Any]:
         """The occasions at which there are ratings, with the origin if it is one."""
         return [*([self.origin] if self.baseline is None else []), *self.occasions]
+
+    def doubts_about_order(self, title: str) -> list[Note]:
+        if not isinstance(self.times, Labels):
+            return []
+        return doubts_about_occasions(replace(self.times, levels=self.all_occasions), title)
 
     def require_transient(self, previous: Column, categories: Sequence[Any]) -> None:
         """Refuse to predict from an absorbing state, of which the equation knows nothing."""

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ordthresh._messages import Note, show
+from ordthresh._messages import Note, blamed_on, show
 from ordthresh._typing import BoolArray, FloatArray, IntArray
 from ordthresh.data.building import cleaning
 from ordthresh.data.building.codebook import read_response
@@ -21,6 +21,7 @@ from ordthresh.data.building.pipeline import CompleteRows
 from ordthresh.data.building.subjects import in_sequence, subject_labels
 from ordthresh.data.reading import columns
 from ordthresh.data.reading.columns import Column, Labels
+from ordthresh.data.reading.level_order import doubts_about_occasions
 from ordthresh.data.reading.previous import PREVIOUS, category_scores, previous_values
 from ordthresh.data.reading.source import Source
 from ordthresh.data.request import Request
@@ -28,6 +29,11 @@ from ordthresh.data.transitions import paths as path_data
 from ordthresh.data.transitions.chain import Chain, read_states
 from ordthresh.data.transitions.paths import Paths, coded
 from ordthresh.numerics.codes import representatives
+
+OWN_TIMES = (
+    "If subjects are seen at times of their own, number their visits for time=; or, if a death is "
+    "recorded when it happens, put them all on one grid of times."
+)
 
 
 @dataclass(frozen=True)
@@ -77,7 +83,8 @@ def read_paths(request: Request, baseline: Any, absorbing: Any) -> ObservedPaths
     starts = np.full(len(subjects.levels), -1)
     if column is not None:
         starts = _baselines(request, subjects, column, categories)
-    absorbed = _after_absorption(subjects, occasions, states, starts, ends, time)
+    with blamed_on(doubts_about_occasions(occasions, time)):
+        absorbed = _after_absorption(subjects, occasions, states, starts, ends, time)
     y = np.where(absorbed, -1, states.codes)
 
     # An occasion counts only if some subject is rated at it, so empty rows change nothing.
@@ -106,15 +113,15 @@ def read_paths(request: Request, baseline: Any, absorbing: Any) -> ObservedPaths
 def transition_rows(request: Request, found: ObservedPaths, own: Column | None) -> CompleteRows:
     """The rows to fit, with `previous` filled in. `own` is the user's column of that name."""
     previous, categories, paths = found.previous, found.categories, found.paths
+    time = request.source.title(request.roles["time"])
     if (previous < 0).all():
-        time = request.source.title(request.roles["time"])
         raise ValueError(
             f"No subject is rated at two successive occasions of {time!r} before any absorbing "
-            "state, so there is no transition to fit. Check groups= and absorbing=. If subjects "
-            "are seen at times of their own, number their visits and pass that as time=."
+            "state, so there is no transition to fit. Check groups= and absorbing=. " + OWN_TIMES
         )
     if own is not None:
-        _require_agreement(own, found)
+        with blamed_on(found.chain.doubts_about_order(time)):
+            _require_agreement(own, found)
     codes = np.arange(len(categories))
     request.source.derive(PREVIOUS, previous_values(codes, previous, categories))
     # A state that is seen only at the start keeps its place among the categories.

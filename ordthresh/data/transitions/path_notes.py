@@ -10,11 +10,9 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ordthresh._messages import Note, show
 from ordthresh._typing import FloatArray
-from ordthresh.data.reading.columns import Labels
-from ordthresh.data.reading.level_order import doubts_about_occasions
 from ordthresh.data.reading.previous import PREVIOUS
 from ordthresh.data.schema import Schema
-from ordthresh.data.transitions.observed_paths import ObservedPaths
+from ordthresh.data.transitions.observed_paths import OWN_TIMES, ObservedPaths
 
 _MANY_MISSED = 0.25  # of the ratings; so many suggest that subjects have visits of their own
 _ENOUGH_TO_LEAVE = 5  # subjects in a state, of whom one should be seen to leave it
@@ -54,8 +52,7 @@ def _left_out(found: ObservedPaths, schema: Schema) -> Iterator[Note]:
     if missed < _MANY_MISSED * (missed + found.count(found.previous >= 0)):
         yield Note(text)
     else:
-        remedy = "If subjects are seen at times of their own, number their visits for time=."
-        yield Note(f"{text} {remedy}", ValueWarning)
+        yield Note(f"{text} {OWN_TIMES}", ValueWarning)
 
 
 def _unused_previous(found: ObservedPaths, schema: Schema) -> Iterator[Note]:
@@ -99,9 +96,7 @@ def _baseline_repeated(found: ObservedPaths, schema: Schema) -> Iterator[Note]:
 
 def _occasions(found: ObservedPaths, schema: Schema) -> Iterator[Note]:
     time, chain = schema.roles["time"], found.chain
-    if isinstance(chain.times, Labels):
-        occasions = replace(chain.times, levels=chain.all_occasions)
-        yield from doubts_about_occasions(occasions, schema.title(time))
+    yield from chain.doubts_about_order(schema.title(time))
     if (
         not schema.by_time
         and time not in schema.encoder.variables

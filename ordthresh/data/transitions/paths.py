@@ -15,7 +15,7 @@ from ordthresh.data.building.subjects import find_duplicate, subject_labels, var
 from ordthresh.data.formulas.expression import Expression, Value
 from ordthresh.data.reading import columns
 from ordthresh.data.reading.columns import Column, Labels
-from ordthresh.data.reading.new_data import as_in_fit
+from ordthresh.data.reading.new_data import as_in_fit, row_weights
 from ordthresh.data.reading.previous import PREVIOUS, previous_rows
 from ordthresh.data.reading.source import Source
 from ordthresh.data.schema import Schema
@@ -156,11 +156,17 @@ def covariate_names(schema: Schema) -> list[str]:
 
 
 def new_paths(
-    schema: Schema, data: Any, given: Mapping[str, Any], not_needed: Collection[str] = ()
+    schema: Schema,
+    data: Any,
+    given: Mapping[str, Any],
+    not_needed: Collection[str] = (),
+    scheduled: Collection[str] = (),
+    averaged: bool = False,
 ) -> Paths:
     """The paths of new subjects. `given` has values in place of the columns of some options.
 
-    Data without subjects and occasions have a row for each subject, at its start.
+    Data without subjects and occasions have a row for each subject, at its start. They may lack
+    the `scheduled` covariates. Subjects that are `averaged` count with any frequencies.
     """
     chain, source, categories = schema.chain, Source(data), schema.categories
     assert chain is not None and source.index is not None
@@ -182,7 +188,8 @@ def new_paths(
         _require_columns(schema, source, [chain.baseline], "each subject's starting state")
         title = schema.title(chain.baseline)
         baseline = baseline_states(subjects, source[chain.baseline], categories, title)
-    names = [name for name in covariate_names(schema) if name not in not_needed]
+    left_out = {*not_needed, *(name for name in scheduled if name not in source)}
+    names = [name for name in covariate_names(schema) if name not in left_out]
     _require_columns(schema, source, names, "the model's variables")
     table = {
         name: as_in_fit(source[name], name, schema)
@@ -190,7 +197,13 @@ def new_paths(
         else columns.as_numbers(source[name], schema.title(name))
         for name in names
     }
-    return Paths.of(subjects, step, y, baseline, table, source.index)
+    paths = Paths.of(subjects, step, y, baseline, table, source.index)
+    if not averaged or (weights := row_weights(schema, source, subjects.codes >= 0)) is None:
+        return paths
+    what = f"freq_weights ({schema.roles['freq_weights']!r})"
+    return replace(
+        paths, frequencies=one_for_each_subject(subjects, weights, weights > 0, 0.0, what)
+    )
 
 
 def _new_places(schema: Schema, source: Source, rows: BoolArray) -> tuple[Labels, IntArray]:

@@ -138,7 +138,7 @@ def estimate(
         solution.value,
         found.divergence,
         method=METHOD,
-        constrained=found.widths is not None,
+        constrained=found.is_constrained,
         n_quad=search.n_quad,
         accuracy=accuracy,
         noiseless=noiseless,

@@ -120,12 +120,13 @@ def marginal_effects(fit: Fit, at: Any, dummy: bool, which: str) -> Margins:
 def _rows(fit: Fit, at: Any, known: Mapping[str, variables.Variable]) -> tuple[_WeightedRows, str]:
     if not isinstance(at, str):
         roles = ["offset", "time"] if fit.schema.by_time else ["offset"]
-        data = new_data.read(fit.schema, at, roles, {})
+        data = new_data.read(fit.schema, at, roles, {}, averaged=True)
         if not len(data):
             raise ValueError("at= has no complete row to average over.")
-        given = new_data.sampling_weights(fit.schema, at, data.complete)
+        new_data.warn_if_unweighted(data, fit.data)
+        given = data.weights
         shares = np.full(len(data), 1 / len(data)) if given is None else given / given.sum()
-        where = "the given rows" + ", with their sampling weights" * (given is not None)
+        where = "the given rows" + ", with their weights" * (given is not None)
         return _WeightedRows(data.table, shares).distinct(), where
     choose("at", at, ("overall", "mean"))
     ratings = fit.ratings("get_margeff without new rows in at=")

@@ -22,7 +22,7 @@ from scipy import special
 
 from ordthresh._messages import choose, reject_unknown, show
 from ordthresh._typing import BoolArray, FloatArray, IntArray
-from ordthresh.data.reading.new_data import NewData, sampling_weights
+from ordthresh.data.reading.new_data import NewData
 from ordthresh.data.schema import Encoded
 from ordthresh.inference.fit import Fit
 from ordthresh.inference.prediction import point_predictions, quantiles
@@ -257,16 +257,12 @@ def predicted(fit: Fit, exog: Any, which: str, given: Mapping[str, Any]) -> Pred
     if not isinstance(average := given.pop("average", False), bool | np.bool_):
         raise ValueError(f"average={show(average)} must be True or False.")
     roles = ("offset",) if which == "linear" else ("time", "offset")
-    at = point_predictions.target(fit, exog, given, roles)
+    at = point_predictions.target(fit, exog, given, roles, bool(average))
     if not average:
         return predicted_at(fit, at, which)
     if not len(at.data):
         raise ValueError("There is no complete row to average over.")
-    if fit.data and at.data.table is fit.data.table:
-        weights = fit.data.design.weights
-    else:
-        weights = sampling_weights(fit.schema, exog, at.data.complete)
-    weights = np.ones(len(at.data)) if weights is None else weights
+    weights = np.ones(len(at.data)) if at.data.weights is None else at.data.weights
     estimates = _averaged(fit, at, which, weights / weights.sum())
     index = None if at.data.index is None else pd.Index(["average"])
     one_row = NewData({}, np.ones(1, dtype=bool), index)

@@ -44,6 +44,7 @@ def target(
     exog: Any,
     given: Mapping[str, Any],
     roles: Sequence[str] = ("time", "offset"),
+    averaged: bool = False,
 ) -> Target:
     """New data, or the fitted rows. `roles` are the options whose columns the rows need."""
     schema = fit.schema
@@ -52,11 +53,15 @@ def target(
     if exog is None and all(value is None for value in given.values()):
         ratings = fit.ratings("A prediction without new data")
         complete = np.ones(len(ratings.design), dtype=bool)
-        return Target(NewData(ratings.table, complete, ratings.index), ratings.encoded(), options)
+        weights = ratings.design.weights if averaged else None
+        data = NewData(ratings.table, complete, ratings.index, weights)
+        return Target(data, ratings.encoded(), options)
     if exog is None and schema.encoder.variables and "x" not in schema.arrays:
         raise ValueError(f"{listing(given, quote=False)} go with new data. Pass those as exog.")
     roles = [role for role in roles if role != "time" or schema.by_time]
-    data = new_data.read(schema, exog, roles, given)
+    data = new_data.read(schema, exog, roles, given, averaged)
+    if averaged:
+        new_data.warn_if_unweighted(data, fit.data)
     if schema.by_time and "time" not in roles:  # no thresholds, so separation has none to unsettle
         return Target(data, schema.encode(data.table, len(data)), options)
     return Target(data, fit.encode(data.table, len(data)), options)

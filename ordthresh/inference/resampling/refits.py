@@ -70,7 +70,7 @@ class Refitter:
         if part.subject is None:
             return part
         present, subject = np.unique(part.subject, return_inverse=True)
-        return replace(part, subject=subject, n_subjects=len(present))
+        return replace(part, subject=subject, n_subjects=len(present), subject_copies=None)
 
     def refit(self, design: Design) -> Estimate | None:
         """The estimate, without its covariance; None if it does not exist or does not converge."""

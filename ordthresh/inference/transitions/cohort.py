@@ -2,7 +2,8 @@
 
 Rows stop at death or dropout, so most subjects lack some. A covariate that is constant within
 subjects, or the same for all at each occasion, is known there all the same. Any other keeps the
-subject's last recorded value (before the first record, that one).
+subject's last recorded value (before the first record, that one). Which kind it is follows from the
+fitted rows, since a new subject's one row cannot show it.
 """
 
 from __future__ import annotations
@@ -17,15 +18,18 @@ from ordthresh import _limits as limits
 from ordthresh._messages import Note, show
 from ordthresh._typing import BoolArray, FloatArray, IntArray
 from ordthresh.data.building.cleaning import required_columns
+from ordthresh.data.building.subjects import varying_row
 from ordthresh.data.reading import columns
 from ordthresh.data.reading.columns import Column
+from ordthresh.data.reading.kinds import joined
 from ordthresh.data.reading.previous import PREVIOUS, previous_values
 from ordthresh.data.schema import Encoded, Schema
 from ordthresh.data.transitions.chain import Chain
-from ordthresh.data.transitions.paths import Paths
+from ordthresh.data.transitions.paths import Paths, covariate_names
 from ordthresh.inference import variables
+from ordthresh.inference.findings import finding
 from ordthresh.inference.fit import Fit
-from ordthresh.numerics.codes import combine
+from ordthresh.numerics.codes import combine, representatives
 
 _MOST_VISITS = 100_000_000  # subjects by occasions
 
@@ -33,6 +37,28 @@ _MOST_VISITS = 100_000_000  # subjects by occasions
 def chain_of(schema: Schema) -> Chain:
     assert schema.chain is not None
     return schema.chain
+
+
+@finding("changing covariates")
+def _changing(fit: Fit) -> dict[str, Column | None]:
+    """The covariates that change within subjects, each with any schedule that all of them share."""
+    if (chain := fit.schema.chain) is None or fit.data is None:
+        return {}
+    design, found = fit.data.design, dict[str, Column | None]()
+    assert design.subject is not None and design.occasion is not None
+    for name in covariate_names(fit.schema):
+        codes = variables.value_codes(column := fit.data.table[name])
+        if varying_row(design.subject, design.n_subjects, codes) is not None:
+            is_shared = design.n_occasions == chain.n_steps
+            is_shared &= varying_row(design.occasion, design.n_occasions, codes) is None
+            one_each = representatives(design.occasion, design.n_occasions)
+            found[name] = column[one_each] if is_shared else None
+    return found
+
+
+def scheduled(fit: Fit) -> dict[str, Column]:
+    """The value at each occasion of the covariates that it fixes, such as a planned gap."""
+    return {name: values for name, values in _changing(fit).items() if values is not None}
 
 
 @dataclass(frozen=True)
@@ -47,7 +73,9 @@ class History:
     carried: BoolArray | None = None
 
     @classmethod
-    def of(cls, column: Column, known: BoolArray, paths: Paths, n_steps: int) -> History:
+    def of(
+        cls, column: Column, known: BoolArray, paths: Paths, n_steps: int, changes: bool
+    ) -> History:
         """From the rows of the paths in which the value is `known`."""
         shape, codes = (len(paths.start), n_steps), variables.value_codes(column)
         rows = np.flatnonzero(known & (paths.step >= 0))
@@ -58,7 +86,7 @@ class History:
         by_subject = np.full(shape[0], -1)
         by_subject[paths.subject[rows]] = rows
         by_subject[subject] = later
-        if (codes[later] == codes[by_subject[subject]]).all():
+        if not changes and (codes[later] == codes[by_subject[subject]]).all():
             return cls(column, np.broadcast_to(by_subject[:, None], shape))
         by_occasion = np.full(n_steps, -1)
         by_occasion[occasion] = later
@@ -71,6 +99,17 @@ class History:
         nearest = np.maximum.accumulate(np.where(present, np.arange(n_steps + 1), -1), axis=1)
         nearest = np.where(nearest < 0, present.argmax(axis=1)[:, None], nearest)
         return cls(column, np.take_along_axis(recorded, nearest, 1)[:, 1:], ~present[:, 1:])
+
+    @classmethod
+    def of_schedule(cls, schedule: Column, n_subjects: int) -> History:
+        return cls(schedule, np.broadcast_to(np.arange(len(schedule)), (n_subjects, len(schedule))))
+
+    def filled_from(self, schedule: Column) -> History:
+        """With the schedule's value wherever a subject has none of its own."""
+        if self.carried is None:
+            return self
+        rows = np.where(self.carried, len(self.column) + np.arange(len(schedule)), self.rows)
+        return History(joined([self.column, schedule]), rows, np.zeros_like(self.carried))
 
     def kinds(self, subjects: IntArray) -> list[tuple[IntArray, int]]:
         """Codes with their number, which together tell the histories of these subjects apart."""
@@ -102,11 +141,15 @@ class Cohort:
             "Too many visits to follow", len(paths.start) * n_steps, _MOST_VISITS, remedy
         )
         complete, histories = (paths.start >= 0) & (paths.weights > 0), {}
-        for name, column in paths.table.items():
-            if name not in held:
-                known = _usable(fit, name, column, fitted)
-                histories[name] = History.of(column, known, paths, n_steps)
-                complete &= histories[name].rows[:, 0] >= 0
+        changing, schedules = {} if fitted else _changing(fit), {} if fitted else scheduled(fit)
+        for name in (name for name in covariate_names(schema) if name not in held):
+            if (column := paths.table.get(name)) is None:
+                histories[name] = History.of_schedule(schedules[name], len(paths.start))
+                continue
+            known = _usable(fit, name, column, fitted)
+            own = History.of(column, known, paths, n_steps, name in changing)
+            histories[name] = own.filled_from(schedules[name]) if name in schedules else own
+            complete &= histories[name].rows[:, 0] >= 0
         if not complete.any():
             raise ValueError(
                 "No subject has both a starting state and a value of each variable of the model. "

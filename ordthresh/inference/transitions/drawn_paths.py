@@ -16,7 +16,7 @@ from ordthresh.inference.checks.residuals import generator
 from ordthresh.inference.fit import Fit
 from ordthresh.inference.prediction import point_predictions
 from ordthresh.inference.resampling.simulation import as_response
-from ordthresh.inference.transitions.cohort import Cohort, chain_of, no_effect_error
+from ordthresh.inference.transitions.cohort import Cohort, chain_of, no_effect_error, scheduled
 from ordthresh.numerics.codes import copy_numbers
 
 _VALUE_OPTIONS = ("groups", "time", "offset")
@@ -27,7 +27,7 @@ def simulate(fit: Fit, paths: Paths | None, exog: Any, rng: Any, given: Mapping[
     reject_unknown("simulate", given, ("exog", "rng", *_VALUE_OPTIONS))
     given, rng = {name: v for name, v in given.items() if v is not None}, generator(rng)
     if exog is not None:
-        paths = new_paths(fit.schema, exog, given)
+        paths = new_paths(fit.schema, exog, given, scheduled=scheduled(fit))
     elif given:
         raise ValueError("Values of options go with new data. Pass those as exog.")
     if paths is None:

@@ -11,14 +11,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from ordthresh._messages import NotApplicable
+from ordthresh._messages import NotApplicable, silenced
 from ordthresh._typing import FloatArray
 from ordthresh.data.transitions.paths import Paths
 from ordthresh.estimators.estimate import Estimate
+from ordthresh.inference.findings import finding
 from ordthresh.inference.fit import Fit
 from ordthresh.inference.hypotheses import wald
 from ordthresh.inference.statistic import TestStatistic
 
+_CLEAR = 0.01  # a p-value; so the note is wrong in one of 100 true models
 _NULL = "given the last rating and the covariates, the rating before last has no effect"
 
 
@@ -46,6 +48,26 @@ def before_last_test(fit: Fit, paths: Paths | None) -> TestStatistic:
         return TestStatistic.chi_square("Likelihood ratio", _NULL, statistic, 1, note)
     test = wald.joint_test(wider_fit, wide.params[:1], gradient, _NULL)
     return replace(test, note=f"{note} {test.note}".strip())
+
+
+@finding("order of the chain", usual=lambda fit: None)  # the results ask for it, with their paths
+def markov_note(fit: Fit, *, paths: Paths | None) -> str:
+    """What a clearly failed test calls for; otherwise empty."""
+    try:
+        with silenced():
+            test = before_last_test(fit, paths)
+    except ValueError:  # it cannot be made
+        return ""
+    if not test.pvalue < _CLEAR:
+        return ""
+    remedy = "The errors allow for that, but state probabilities and simulated paths do not."
+    if fit.cov_kind.is_model_based:
+        remedy = "The errors are then usually too small: fit with cov_type='CR3'."
+    return (
+        f"test_markov() fails (p = {test.pvalue:.1g}): the rating before last still matters, as it "
+        f"does where subjects differ lastingly. {remedy} C(previous), or the starting state as a "
+        "covariate, may mend the model."
+    )
 
 
 def _wider(fit: Fit, covariate: FloatArray) -> Estimate:

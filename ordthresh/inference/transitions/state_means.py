@@ -31,7 +31,7 @@ from ordthresh.inference.fit import Fit
 from ordthresh.inference.means.marginal import Levels, Means, levels_of
 from ordthresh.inference.prediction import probabilities
 from ordthresh.inference.prediction.intervals import Estimates
-from ordthresh.inference.transitions.cohort import Cohort, chain_of
+from ordthresh.inference.transitions.cohort import Cohort, chain_of, scheduled
 from ordthresh.inference.transitions.occupancy import NEGLIGIBLE, Forward, Occupancy
 from ordthresh.numerics.linalg import product_beyond_rounding
 
@@ -73,7 +73,7 @@ class Standardised:
         levels = [variables.crossed_table(compared, np.array([i])) for i in range(count)]
         held = {**chosen, **levels[0]}
         if exog is not None:
-            paths = new_paths(fit.schema, exog, {}, not_needed=held)
+            paths = new_paths(fit.schema, exog, {}, held, scheduled(fit), averaged=True)
         if paths is None:
             fit.ratings("Carrying the subjects forward")  # raises
         assert paths is not None
@@ -230,7 +230,8 @@ def _doubts(found: Occupancy) -> list[Note]:
         "summary), so the figures from there on are NaN. Drop interactions, or merge rare "
         "levels.": found.unestimable,
         "Some transitions have probability 0 or 1 through separation, and the standard errors "
-        "take that as known. bias_reduction=True avoids it.": found.separated,
+        "take that as known. That is right for a step that cannot happen; for one that is only "
+        "rare, use bias_reduction=True.": found.separated,
         "The model's cumulative probabilities cross in some of the transitions, and were sorted "
         "there. Do not rely on these figures; drop nominal terms.": found.crossed,
     }

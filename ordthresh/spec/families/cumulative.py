@@ -13,7 +13,13 @@ import numpy as np
 from ordthresh._typing import BoolArray, FloatArray, IntArray
 from ordthresh.links import Link
 from ordthresh.spec.cutpoints import Cutpoints
-from ordthresh.spec.families.response_family import Outcomes, ResponseFamily, Support, Wording
+from ordthresh.spec.families.response_family import (
+    STILL,
+    Outcomes,
+    ResponseFamily,
+    Support,
+    Wording,
+)
 from ordthresh.spec.tails import LARGEST_LOG_RATIO, TINY, category_differences
 from ordthresh.spec.terms import Terms
 
@@ -154,6 +160,13 @@ class CumulativeFamily(ResponseFamily):
 
     def signs(self, outcomes: Outcomes) -> FloatArray:
         return np.array([-1.0, 1.0]).reshape(2, *(1,) * outcomes.y.ndim)
+
+    def deciding_rates(self, support: Support, drift: FloatArray, rates: FloatArray) -> FloatArray:
+        """The cuts are in order, so one that leaves takes all those beyond it along."""
+        falls, rises = drift < -STILL, drift > STILL
+        below_a_falling = np.cumsum(falls[:, ::-1], axis=1)[:, ::-1] > falls
+        follows = below_a_falling | (np.cumsum(rises, axis=1) > rises)
+        return super().deciding_rates(support, drift, rates) * ~follows[..., None]
 
     def beyond(self, link: Link, cuts: FloatArray, outcomes: Outcomes) -> FloatArray:
         return np.array([link.cdf(cuts[0]), link.sf(cuts[1])])
