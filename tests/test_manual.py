@@ -14,6 +14,7 @@ import ordthresh
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
 MODULES = [module.name for module in pkgutil.walk_packages(ordthresh.__path__, "ordthresh.")]
 
 
@@ -41,6 +42,30 @@ def test_page(page, capsys):
             assert words(printed) == words(shown)
 
 
+def code_of(file):
+    text = file.read_text(encoding="utf-8")
+    return text if file.suffix == ".py" else "".join(re.findall(r"```python\n(.*?)```", text, re.S))
+
+
+def earlier_programs():
+    """The pages and examples of every release, but for those that run above as they are."""
+    seen = {code_of(file).strip() for file in [*PAGES, *EXAMPLES]}
+    for manual in sorted((ROOT / "tests" / "manuals").glob("release_*.txt")):
+        parts = re.split(r"^### (.*)\n", manual.read_text(encoding="utf-8"), flags=re.M)
+        for name, code in zip(parts[1::2], parts[2::2], strict=True):
+            if code.strip() not in seen:
+                seen.add(code.strip())
+                yield pytest.param(name, code, id=f"{manual.stem}-{Path(name).name}")
+
+
+@pytest.mark.parametrize(("name", "code"), list(earlier_programs()))
+def test_the_manual_of_an_earlier_release_still_runs(name, code, capsys, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [name])
+    exec(compile(code, name, "exec"), {"__name__": "__main__"})
+    printed = capsys.readouterr().out
+    assert printed or "print(" not in code
+
+
 def anchors(page):
     """The anchors that GitHub gives to a page's headings."""
     headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.M)
@@ -64,7 +89,7 @@ def test_the_readme_leads_to_every_page():
     assert [page.name for page in PAGES[1:] if f"(docs/{page.name}" not in readme] == []
 
 
-@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda s: s.name)
+@pytest.mark.parametrize("script", EXAMPLES, ids=lambda s: s.name)
 def test_example(script, capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", [str(script)])
     runpy.run_path(str(script), run_name="__main__")

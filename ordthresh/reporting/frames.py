@@ -13,6 +13,7 @@ from ordthresh._storable import Storable
 from ordthresh._typing import FloatArray
 from ordthresh.data.reading.columns import text
 from ordthresh.inference.fit import Fit
+from ordthresh.inference.table_names import answering_to_both
 from ordthresh.reporting.summary import Summary, Table, number, p_value
 
 MOST_ROWS = 200  # that a table prints unasked
@@ -41,9 +42,13 @@ def test_columns(
     statistics: FloatArray,
     df: FloatArray | None = None,
 ) -> dict[str, FloatArray]:
-    """The p-value comes last, since pandas hides the middle of a table that is too wide."""
-    test = {} if df is None else {"df": np.where(np.isnan(statistics), np.nan, df)}
-    test |= {"t" if fit.uses_t else "z": statistics, "pvalue": p_values}
+    """The p-value comes late, since pandas hides the middle of a table that is too wide.
+
+    Where only a small trial gives rows their own df, that column must not displace the others.
+    """
+    own = {} if df is None else {"df": np.where(np.isnan(statistics), np.nan, df)}
+    test = {"t" if fit.uses_t else "z": statistics, "pvalue": p_values}
+    test = own | test if fit.has_own_df else test | own
     return {"estimate": values, "se": errors} | interval_columns(limits) | test
 
 
@@ -56,7 +61,7 @@ def remarks(errors: FloatArray) -> FloatArray:
 def noted(columns: Mapping[str, Any], notes: Any, index: pd.Index) -> pd.DataFrame:
     """The table, with the column 'note' if any row has one."""
     extra = {"note": np.asarray(notes, dtype=object)} if any(notes) else {}
-    return pd.DataFrame({**columns, **extra}, index=index)
+    return answering_to_both(pd.DataFrame({**columns, **extra}, index=index))
 
 
 def as_summary(

@@ -12,7 +12,7 @@ from ordthresh.data.reading.new_data import NewData
 from ordthresh.data.schema import Encoded
 from ordthresh.estimators.small_trials.trial_analysis import LatentFamily
 from ordthresh.inference.checks.influence import Influence
-from ordthresh.inference.hypotheses.term_tests import TermTests
+from ordthresh.inference.hypotheses.term_tests import TermTests, TTests
 from ordthresh.inference.means.marginal import Levels, Means, TrialEstimates, TrialMeans
 from ordthresh.inference.means.marginal_effects import Effect, Margins
 from ordthresh.inference.mixed.known_subjects import SubjectFit, SubjectRows
@@ -23,6 +23,7 @@ from ordthresh.inference.prediction.intervals import (
     Quantiles,
 )
 from ordthresh.inference.statistic import TestStatistic
+from ordthresh.inference.table_names import TestRow, TestTable, answering_to_both
 from ordthresh.inference.transitions.state_means import BoundedEstimates
 from ordthresh.reporting.comparison import Comparison
 from ordthresh.reporting.estimates import MarginalEffects, PredictionResults
@@ -93,6 +94,14 @@ def _comparison_fields(comparison: Comparison) -> Fields:
     return {"report": _report_fields(comparison), "params": params, "bse": bse}
 
 
+def _plain_table(table: Any) -> Fields:
+    """It is left to pandas, as a plain frame would be."""
+    plain = (pd.DataFrame if table.ndim == 2 else pd.Series)(table)
+    plain.attrs = table.attrs
+    return {"plain": plain}
+
+
+_OF_T_TESTS = ("effect", "sd", "df_denom")
 FOUND = {"found": "cache"}  # the findings of any fit, and their name in files
 _OF_MEANS = "_fit _outcome_titles _outcomes"
 _OF_REPORTS = list(vars(Summary("")))
@@ -142,6 +151,18 @@ TABLE_RECORDS = [
         _term_tests,
         _term_tests_fields,
         attributes=[*vars(TermTests(_EMPTY, "F", [])), "dframe"],
+    ),
+    Record(
+        "t tests",
+        TTests,
+        store=lambda tests: {"t": tests.tvalue, **{n: getattr(tests, n) for n in _OF_T_TESTS}},
+        attributes=vars(TTests(*np.ones((4, 1)))),
+    ),
+    Record(
+        "test table",
+        (TestTable, TestRow),
+        lambda plain: answering_to_both(plain) if plain.ndim == 2 else TestRow(plain),
+        _plain_table,
     ),
     Record("summary", Summary, store=_report_fields, attributes=_OF_REPORTS),
     Record("summary table", Table),

@@ -33,6 +33,7 @@ from ordthresh.inference.hypotheses.term_hypotheses import (
 from ordthresh.inference.means import latent_means
 from ordthresh.inference.small_trial import SmallTrial
 from ordthresh.inference.statistic import TestStatistic
+from ordthresh.inference.table_names import answering_to_both
 
 _NO_TEST = TestStatistic("Wald F", "", np.nan, 0, np.nan, np.nan)
 
@@ -54,6 +55,9 @@ class TermTests(Storable, WaldTestResults):
         super().__init__(None, distribution, None, table=table)
         self.inner = inner
 
+    def summary_frame(self) -> pd.DataFrame:
+        return answering_to_both(super().summary_frame())
+
     def __str__(self) -> str:
         kinds = self.table.columns.name
         caution = (
@@ -65,6 +69,16 @@ class TermTests(Storable, WaldTestResults):
         return super().__str__() + named + caution * bool(self.inner)
 
     __repr__ = __str__
+
+
+class TTests(Storable, ContrastResults):
+    """The t tests of single hypotheses."""
+
+    def __init__(self, t: FloatArray, effect: FloatArray, sd: FloatArray, df_denom: Any) -> None:
+        super().__init__(t=t, effect=effect, sd=sd, df_denom=df_denom)
+
+    def summary_frame(self, xname: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        return answering_to_both(super().summary_frame(xname, alpha))
 
 
 def joint_test(fit: Fit, hypothesis: Hypothesis, use_f: bool | None = None) -> TestStatistic:
@@ -220,7 +234,7 @@ def single_tests(
     shared = {"effect": effect, "sd": errors, "df_denom": df}
     statistic = ratios(effect - values, errors)
     if fit.uses_t if use_t is None else use_t:
-        return ContrastResults(t=statistic, **shared)
+        return TTests(statistic, **shared)
     return ContrastResults(statistic=statistic, distribution="norm", **shared)
 
 
