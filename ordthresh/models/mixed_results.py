@@ -140,6 +140,8 @@ class MixedThresholdResults(ThresholdResults):
         DataFrame
             A row for each level, the highest first, with the columns estimate, se, ci_lower,
             ci_upper and rank. With random slopes, the index has the effect as its first level.
+            Where the variance is estimated at zero, only estimate has a value, and the column note
+            says so.
         """
         return levels.ranking(self._fit, self._fit.factor_number(factor), alpha)
 
@@ -192,7 +194,7 @@ class MixedThresholdResults(ThresholdResults):
             With the columns estimate, std_err, ci_lower and ci_upper. What lies on the boundary
             has no standard error.
         """
-        return variances.components(self._fit, alpha)
+        return variances.components(self._fit, alpha, required=True)
 
     def test_variance(self, term: str | None = None) -> TestStatistic:
         """Test by the likelihood ratio that random effects have variance zero.

@@ -27,6 +27,12 @@ def ranking_plot(fit: MixedFit, factor: Any, effect: Any, alpha: float, ax: Any)
     effects = chosen.effect_names
     effect = effects[0] if effect is None else choose("effect", effect, effects)
     table = table.loc[effect] if len(effects) > 1 else table
+    if table["rank"].isna().all():
+        figure, ax = figure_and_axes(ax, (5.0, 2.0))
+        remark = f"No ranking: the variance of {effect} is estimated at zero."
+        ax.text(0.5, 0.5, plain(remark), ha="center", va="center", transform=ax.transAxes)
+        ax.set_axis_off()
+        return figure
     what = chosen.name if effect == chosen.name else f"{effect} by {chosen.name}"
     label = f"predicted effect of {what} on {fit.schema.response}, {100 * (1 - alpha):g}% interval"
     is_combined = isinstance(table.index, pd.MultiIndex)

@@ -10,7 +10,9 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 from scipy import stats
+from statsmodels.tools.sm_exceptions import ValueWarning
 
+from ordthresh._messages import warn
 from ordthresh._typing import FloatArray
 from ordthresh.data.random.factors import RandomFactor
 from ordthresh.inference.findings import finding
@@ -65,15 +67,32 @@ def ranking(fit: MixedFit, number: int, alpha: float) -> pd.DataFrame:
     factor, critical = fit.schema.factors[number], fit.critical(alpha)
     index, frames = _index(factor), {}
     columns = modes(fit, number).T, prediction_errors(fit)[number].T
-    for name, values, errors in zip(factor.effect_names, *columns, strict=True):
+    terms = fit.spec.random
+    has_no_variance = fit.vanished[fit.spec.covariance][terms.is_variance]
+    is_flat = has_no_variance[terms.columns_by_factor[number]]
+    for name, flat, values, errors in zip(factor.effect_names, is_flat, *columns, strict=True):
         size = np.abs(values).max() or 1.0
         rank = stats.rankdata(-np.round(values / size, _TIED), "min").astype(int)
         limits = {"ci_lower": values - critical * errors, "ci_upper": values + critical * errors}
         frame = pd.DataFrame({"estimate": values, "se": errors, **limits, "rank": rank}, index)
-        frames[name] = frame.iloc[np.argsort(rank, kind="stable")]
+        frames[name] = (
+            _unranked(frame, name) if flat else frame.iloc[np.argsort(rank, kind="stable")]
+        )
+    if is_flat.any():
+        frames = {name: own.assign(note=own.get("note", "")) for name, own in frames.items()}
     return (
         pd.concat(frames, names=["effect"]) if len(frames) > 1 else frames[factor.effect_names[0]]
     )
+
+
+def _unranked(frame: pd.DataFrame, name: str) -> pd.DataFrame:
+    """Errors of zero would claim that the levels are known to be alike."""
+    warn(
+        f"The variance of {name!r} is estimated at zero, so its levels cannot be ranked. That "
+        "does not show them to be alike: variance_components() has the variance's upper limit.",
+        ValueWarning,
+    )
+    return (frame * np.nan).assign(estimate=0.0, note="no variance")
 
 
 def _index(factor: RandomFactor) -> pd.Index:

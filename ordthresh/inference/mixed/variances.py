@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
-from ordthresh._messages import NotApplicable
+from ordthresh._messages import NotApplicable, listing, warn
 from ordthresh._typing import FloatArray, IntArray
 from ordthresh.inference.findings import finding
 from ordthresh.inference.mixed.integrated import for_variances
 from ordthresh.inference.mixed.mixed_fit import MixedFit
 from ordthresh.inference.mixed.profile import VarianceProfile
 
+_KEPT_LEVELS = (0.1, 0.05, 0.01)  # the alphas whose profile limits outlive the rows
 _NEAR_ZERO = 5  # standard errors of a standard deviation
 
 
@@ -19,11 +21,11 @@ def variance_positions(fit: MixedFit) -> IntArray:
     return fit.spec.covariance.start + np.flatnonzero(fit.spec.random.is_variance)
 
 
-def usual_intervals(given: MixedFit, alpha: float) -> FloatArray:
+def usual_intervals(given: MixedFit, alpha: float, required: bool = False) -> FloatArray:
     """Wald intervals for the covariances, and for the variances on the log scale.
 
     That scale keeps the lower limit too far from zero, so a variance near zero gets its profile
-    interval.
+    interval. If that has gone with the rows it is NaN, or an error if it is `required`.
     """
     fit = for_variances(given)
     limits, critical = fit.intervals(fit.params, fit.bse, alpha), fit.critical(alpha)
@@ -34,19 +36,36 @@ def usual_intervals(given: MixedFit, alpha: float) -> FloatArray:
         elif 2 * variance > _NEAR_ZERO * error:  # the SD over its error is twice this ratio
             limits[at] = variance * np.exp(critical * error / variance * np.array([-1, 1]))
         else:
-            found = _profile_limits(fit, at, alpha)
-            limits[at] = np.where(np.isnan(found), [0.0, np.inf], found)
+            try:
+                found = _profile_limits(fit, at, round(alpha, 12))
+                limits[at] = np.where(np.isnan(found), [0.0, np.inf], found)
+            except NotApplicable as reason:
+                if required:
+                    raise
+                warn(str(reason), ValueWarning)
+                limits[at] = np.nan
     return limits[fit.spec.covariance][: given.spec.n_covariance]
 
 
-@finding("variance limits", MixedFit, usual=lambda fit: usual_intervals(fit, 0.05))
+def _keep_usual_intervals(fit: MixedFit) -> None:
+    for alpha in _KEPT_LEVELS:
+        usual_intervals(fit, alpha)
+
+
+@finding("variance limits", MixedFit, usual=_keep_usual_intervals)
 def _profile_limits(fit: MixedFit, position: int, alpha: float) -> FloatArray:
     """NaN where there is no profile."""
     estimate = fit.estimate
     usable = estimate.convergence.converged and not estimate.constrained
     usable = usable and (estimate.accuracy is None or estimate.accuracy.in_errors < np.inf)
-    if fit.data is None or not usable:
+    if not usable:
         return np.full(2, np.nan)
+    if fit.data is None:
+        raise NotApplicable(
+            f"The interval of {fit.names[position]!r} is that of the profile likelihood, which at "
+            f"alpha={alpha:g} needs the fitted rows. remove_data keeps those at "
+            f"{listing(_KEPT_LEVELS)}, and any that were asked for before."
+        )
     return VarianceProfile(fit, position).limits(alpha)
 
 
@@ -76,14 +95,15 @@ def _share(fit: MixedFit, variance: FloatArray) -> FloatArray:
     return bounded / (bounded + fit.spec.link.variance)
 
 
-def components(fit: MixedFit, alpha: float) -> pd.DataFrame:
+def components(fit: MixedFit, alpha: float, required: bool = False) -> pd.DataFrame:
     """Variances and covariances, then standard deviations, correlations and the ICC."""
     source, terms = for_variances(fit), fit.spec.random
     block = slice(
         source.spec.covariance.start, source.spec.covariance.start + fit.spec.n_covariance
     )
     names, diagonal = fit.effect_names, variance_positions(source)
-    table = np.column_stack([source.params[block], source.bse[block], usual_intervals(fit, alpha)])
+    intervals = usual_intervals(fit, alpha, required)
+    table = np.column_stack([source.params[block], source.bse[block], intervals])
     rows = dict(zip(fit.names[fit.spec.covariance], table, strict=True))
     for name, (variance, error, *limits) in zip(names, table[terms.is_variance], strict=True):
         error = error / (2 * np.sqrt(variance)) if np.isfinite(error) else error
