@@ -84,6 +84,18 @@ def whole_numbers(name: str, given: Any, least: int) -> list[int]:
     return sorted({whole(name, value, least) for value in values})
 
 
+def read_growth(nobs: Any) -> tuple[Any, Any]:
+    """The factor that `nobs` names, if any, and its sizes."""
+    if not isinstance(nobs, Mapping):
+        return None, nobs
+    if len(nobs) != 1:
+        raise ValueError(
+            f"nobs must name one factor that grows, like {{'rater': [50, 100]}}, not {len(nobs)}. "
+            "The others keep the pilot's size, or grow with it if they are nested."
+        )
+    return next(iter(nobs.items()))
+
+
 def read_odds_ratios(given: Any) -> float | dict[str, float]:
     """One odds ratio, or one for each arm by its name."""
     if isinstance(given, Mapping | pd.Series):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ordthresh._messages import Note, choose, listing
 from ordthresh._typing import FloatArray, IntArray
+from ordthresh.data.building.subjects import varying_row
 from ordthresh.data.design import cross_tabulate
 from ordthresh.data.formulas import captured
 from ordthresh.data.random.factors import role_of
@@ -42,9 +44,10 @@ class Pilot:
     model: Any
     fit: Fit
     term: str
+    growing: str | None  # the random factor that `nobs` counts, if the user has named it
 
     @classmethod
-    def of(cls, result: Any, term: Any) -> Pilot:
+    def of(cls, result: Any, term: Any, growing: Any = None) -> Pilot:
         model = getattr(result, "model", None)
         if type(model) not in (ThresholdModel, MixedThresholdModel):
             raise ValueError(
@@ -52,7 +55,8 @@ class Pilot:
                 f"returns, not {type(result).__name__}."
             )
         _require_repeatable(result._fit)
-        return cls(model, result._fit, _chosen_term(result._fit, term))
+        fit = result._fit
+        return cls(model, fit, _chosen_term(fit, term), _chosen_factor(fit, growing))
 
     @property
     def _variables(self) -> set[str]:
@@ -80,17 +84,16 @@ class Pilot:
         names += self.model._dataset.populations or ()
         table = {name: ratings.table[name][rows] for name in names if name is not None}
 
-        # Rows by random factors, or one column of subjects. The finest factor is the subject.
-        codes = np.arange(len(rows)) if fitted.subject is None else fitted.subject
-        levels = list(codes.reshape(len(rows), -1).T)
-        subject = max(levels, key=np.max)
-        subjects = _subjects(subject, table, self._variables, levels)
+        levels, number = self._layout(fitted)
+        subjects = _subjects(levels[number], table, self._variables, levels)
         factors = [
             # A combination of fixed factors is the same one in every copy.
-            FactorLevels(own, own is subject or not set(factor.columns) <= set(table))
-            for factor, own in zip(schema.factors, levels, strict=False)
+            FactorLevels(
+                f.name, own, own is levels[number] or (new and not {*f.columns} <= {*table})
+            )
+            for f, own, new in zip(schema.factors, levels, _renewed(levels, number), strict=False)
         ]
-        unit = self._unit([own is subject for own in levels].index(True))
+        unit = self._unit(number)
         covariates, effects = fitted.at.rows.working, "Effects: as the pilot estimated them"
         if odds_ratio is not None:
             shift, effects = self._shift_to(odds_ratio, table)
@@ -110,11 +113,40 @@ class Pilot:
             description=[source, effects, *correlation_in_words(correlation)],
         )
 
-    def _unit(self, finest_factor: int) -> str:
+    def _layout(self, fitted: simulation.SimulatedRows) -> tuple[list[IntArray], int]:
+        """Each row's level of each random factor, or its subject; and which of them grows.
+
+        Unless the user says, it is the one with the most levels.
+        """
+        count = len(fitted.at.rows.working)
+        codes = np.arange(count) if fitted.subject is None else fitted.subject
+        levels, names = list(codes.reshape(count, -1).T), [f.name for f in self.fit.schema.factors]
+        finest = int(np.argmax([own.max() for own in levels]))
+        return levels, names.index(self.growing) if self.growing in names else finest
+
+    def _notes_of_crossing(self) -> list[Note]:
+        factors = self.fit.schema.factors
+        if self.growing is not None or len(factors) < 2:
+            return []
+        levels, number = self._layout(simulation.fitted_rows(self.fit))
+        fixed = {*self.fit.schema.encoder.variables, self.fit.schema.roles.get("time")}
+        sampled = [i for i, f in enumerate(factors) if i == number or not {*f.columns} <= fixed]
+        for one, other in itertools.combinations(sampled, 2):
+            if not (_lies_in(levels[one], levels[other]) or _lies_in(levels[other], levels[one])):
+                first, second = factors[one].name, factors[other].name
+                text = (
+                    f"{first!r} and {second!r} are crossed, and the power depends on which of them "
+                    f"grows. nobs was taken to count {factors[number].name!r}. Say which it "
+                    f"counts, as in nobs={{{first!r}: [20, 40]}}."
+                )
+                return [Note(text, ValueWarning)]
+        return []
+
+    def _unit(self, number: int) -> str:
         """What `nobs` counts."""
         schema = self.fit.schema
         if schema.factors:
-            return f"subjects ({schema.factors[finest_factor].name})"
+            return f"subjects ({schema.factors[number].name})"
         if "groups" in schema.roles:
             return f"subjects ({schema.title(schema.roles['groups'])})"
         return "subjects (single ratings)"
@@ -180,8 +212,8 @@ class Pilot:
             )
         return positions
 
-    def notes(self, own_effects: bool, is_joint: bool) -> list[Note]:
-        fit, notes = self.fit, []
+    def notes(self, own_effects: bool, is_joint: bool, grows: bool) -> list[Note]:
+        fit, notes = self.fit, self._notes_of_crossing() if grows else []
         if is_joint and self.term in tested_at_reference(fit, term_hypotheses(fit)):
             text = (
                 f"{self.term} is inside an interaction, and is tested where the other variables "
@@ -289,6 +321,29 @@ def _chosen_term(fit: Fit, given: Any) -> str:
         alone = [term for term in terms if read.get(term) == {given}]
         given = alone[0] if len(alone) == 1 else given
     return choose("term", given, terms)
+
+
+def _chosen_factor(fit: Fit, given: Any) -> str | None:
+    if given is None:
+        return None
+    schema, groups = fit.schema, fit.schema.roles.get("groups")
+    names = [f.name for f in schema.factors] or ([] if groups is None else [schema.title(groups)])
+    if not names:
+        raise ValueError("The pilot has no subjects or random factors. Give nobs as a number.")
+    return choose("nobs", given, names)
+
+
+def _lies_in(inner: IntArray, outer: IntArray) -> bool:
+    return varying_row(inner, int(inner.max()) + 1, outer) is None
+
+
+def _renewed(levels: list[IntArray], growing: int) -> list[bool]:
+    """Which factors have new levels in a copy: those nested with the growing one, either way.
+
+    New plots lie in new blocks, but new raters judge the same items.
+    """
+    holders = [own for own in levels if _lies_in(levels[growing], own)]
+    return [any(_lies_in(own, holder) for holder in holders) for own in levels]
 
 
 def _raw_rows(fit: Fit) -> Covariates:

@@ -64,6 +64,7 @@ def _ranks_within(group: IntArray, keys: FloatArray) -> IntArray:
 class FactorLevels:
     """Each row's level of a random factor, and whether each copy of it is a new level."""
 
+    name: str
     codes: IntArray
     renewed: bool
 

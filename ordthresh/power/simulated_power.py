@@ -21,7 +21,7 @@ from ordthresh.inference.resampling.replicates import read_executor, replicate
 from ordthresh.power import arguments, stated
 from ordthresh.power.analysis import Analysis, JointTest, PairTest
 from ordthresh.power.pilot import Pilot
-from ordthresh.power.plan import Plan
+from ordthresh.power.plan import Plan, factor_column
 from ordthresh.power.power_results import PowerResults
 
 _DOUBTFUL = 0.02  # a larger share of failed analyses is worth a warning
@@ -90,8 +90,10 @@ def simulate_power(
         "control" and "treated". A dict names all the arms, like ``{"A": 1, "B": 1, "C": 3}``.
         With a `pilot` it replaces the estimated effects of `term`, and levels that it does not
         name get 1. Either way, 1 gives the size of the test.
-    nobs : int or list of int
+    nobs : int, list of int or dict
         The number of subjects (plots, patients) in all the arms together. By default the pilot's.
+        Of a pilot's several random factors, ``{"rater": [50, 100]}`` names the one that grows.
+        Factors that are crossed with it keep their size.
     visits : int or list of int, optional
         How many times each subject is rated. By default once, or at all the occasions that
         `probabilities`, `correlation` or the `pilot` have. Fewer are spread evenly over those.
@@ -158,9 +160,10 @@ def simulate_power(
         analyses = {size: stated.stated_analysis(size.visits) for size in sizes}
     else:
         _reject_stated(probabilities, correlation, ratio)
-        source = Pilot.of(pilot, term)
+        growing, nobs = arguments.read_growth(nobs)
+        source = Pilot.of(pilot, term, growing)
         plan = source.plan(odds_ratio)
-        notes = source.notes(own_effects=odds_ratio is None, is_joint=pair is None)
+        notes = source.notes(odds_ratio is None, is_joint=pair is None, grows=nobs is not None)
         test = JointTest(source.term)
         if pair is not None:
             test = PairTest.of(*source.levels("pair"), pair, adjust)
@@ -280,10 +283,17 @@ def _notes_of_failures(failed: IntArray, count: int, reasons: Counter[str]) -> l
 
 def _layout_in_words(plan: Plan, sizes: list[TrialSize]) -> list[str]:
     """What a size means, where the table alone does not say."""
-    all_grades, all_visits, _ = (sorted(set(values)) for values in zip(*sizes, strict=True))
+    all_grades, all_visits, all_nobs = (sorted(set(values)) for values in zip(*sizes, strict=True))
     counts = {"arms": [len(plan.subjects.shares)], "visits": all_visits, "grades": all_grades}
     fixed = [f"{ns[0]} {name}" for name, ns in counts.items() if len(ns) == 1 and ns[0] > 1]
     lines = [f"Layout: {', '.join(fixed)}"] if fixed else []
+    for nobs in all_nobs if len(plan.factors) > 1 else ():
+        trial = plan.draw(nobs, plan.n_occasions, plan.n_grades, np.random.default_rng(0))
+        levels = (
+            f"{factor.name} {trial[factor_column(number)].nunique():,}"
+            for number, factor in enumerate(plan.factors)
+        )
+        lines.append(f"nobs = {nobs}, levels of each factor: {', '.join(levels)}")
     for visits in all_visits:
         if plan.occasions_differ and visits < plan.n_occasions:
             chosen = listing(plan.occasions(visits) + 1, 12)

@@ -9,6 +9,7 @@ import outside_data
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ordthresh import MixedThresholdModel, ThresholdModel
 from ordthresh.inference.resampling.simulation import fitted_correlation
@@ -203,3 +204,34 @@ def test_fits_that_cannot_be_pilots(data):
     result.remove_data()
     with pytest.raises(ValueError, match="does not hold its rows"):
         simulate_power(pilot=result)
+
+
+@pytest.fixture(scope="module")
+def rated():
+    """Twenty raters judge twelve items, of which half are of a new kind."""
+    rng = np.random.default_rng(0)
+    rater, item = np.divmod(np.arange(240), 12)
+    latent = 0.8 * (item % 2) + rng.normal(size=20)[rater] + rng.normal(size=12)[item]
+    y = np.digitize(latent + rng.logistic(size=240), [-1, 0.5, 2])
+    data = pd.DataFrame({"rater": rater, "item": item, "new": item % 2, "y": y})
+    return MixedThresholdModel.from_formula("y ~ new + (1 | rater) + (1 | item)", data).fit()
+
+
+@pytest.mark.parametrize(("growing", "sizes"), [("rater", [100, 12]), ("item", [20, 100])])
+def test_only_the_named_one_of_crossed_factors_grows(rated, growing, sizes):
+    plan = Pilot.of(rated, "new", growing).plan(None)
+    trial = plan.draw(100, 1, 4, np.random.default_rng(0))
+    assert [trial[factor_column(i)].nunique() for i in range(2)] == sizes and len(trial) == np.prod(
+        sizes
+    )
+    found = simulate_power(pilot=rated, nobs={growing: 100}, n_simulations=1, rng=0)
+    assert "rater {}, item {}".format(*sizes) in str(found)
+
+
+def test_a_plain_number_for_crossed_factors_warns(rated):
+    with pytest.warns(ValueWarning, match=r"crossed.*taken to count 'rater'.*nobs=\{'rater'"):
+        simulate_power(pilot=rated, nobs=30, n_simulations=1, rng=0)
+    with pytest.raises(ValueError, match="'rater', 'item'"):
+        simulate_power(pilot=rated, nobs={"judge": 30})
+    with pytest.raises(ValueError, match="one factor that grows"):
+        simulate_power(pilot=rated, nobs={"rater": 30, "item": 20})
