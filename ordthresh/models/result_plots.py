@@ -63,8 +63,8 @@ class ResultPlots(BaseResults):
             The variable that gets a density for each level, by default the model's first factor.
         at : dict, optional
             Values of the other variables; several occasions get a panel each. By default,
-            numbers are at their mean, factors at their first level, and up to four occasions are
-            shown (with `ax`, the middle one).
+            numbers are at their mean, factors at their first level, and up to eight occasions are
+            shown (with `ax`, the middle one). The title says if any are left out.
         ax : matplotlib Axes, optional
             Where to draw.
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ordthresh._messages import NotApplicable
 from ordthresh._typing import FloatArray
-from ordthresh.data.reading.columns import Column, text
+from ordthresh.data.reading.columns import Column, reading_order, text
 from ordthresh.data.schema import Encoded
 from ordthresh.inference import variables
 from ordthresh.inference.checks import groups
@@ -23,6 +23,7 @@ from ordthresh.reporting.forest import forest
 
 _MOST_DENSITIES = 60
 _MOST_PANELS = 12
+_OCCASIONS = 8  # that are drawn unasked
 
 
 def effects(fit: Fit, term: Any, alpha: float, ax: Any) -> Any:
@@ -33,9 +34,12 @@ def effects(fit: Fit, term: Any, alpha: float, ax: Any) -> Any:
     if term is not None:
         return _marginal_means(fit, term, alpha, coverage, ax)
     spec = fit.spec
-    chosen = spec.effects
+    chosen = spec.effects.copy()
     if not len(chosen):
         raise ValueError("The model has thresholds only, and so no effects to draw.")
+    for own in map(np.array, fit.schema.terms(spec).values()):
+        if own[0] < spec.n_slopes:
+            chosen[own] = own[reading_order([fit.names[i].replace("]", " ") for i in own])]
     names, values = [fit.names[i] for i in chosen], fit.params[chosen]
     limits = fit.parameter_limits(alpha)[chosen]
     meaning = f"a positive {'slope' if len(chosen) > spec.n_slopes else 'one'} raises "
@@ -69,7 +73,9 @@ def latent(fit: Fit, term: Any, at: Any, ax: Any) -> Any:
     name = groups.leading_variable(fit, [n for n, values in chosen.items() if len(values) == 1])
     name = name if term is None else variables.resolve_one(schema, term, known, "term")
     own = {} if name is None else {name: _levels(known[name], chosen.get(name))}
-    others = {n: _setting(fit, n, chosen.get(n), ax is None) for n in known if n != name}
+    n_asked = math.prod(len(values) for n, values in chosen.items() if n != name)
+    room = max(min(_MOST_PANELS // n_asked, _OCCASIONS), 1) if ax is None else 1
+    others = {n: _setting(fit, n, chosen.get(n), room) for n in known if n != name}
     varied = [n for n, values in others.items() if len(values) > 1]
     n_panels = math.prod(len(others[n]) for n in varied)
     labels = [""] if name is None else [_short(v) for v in variables.labels_of(own[name])]
@@ -86,7 +92,7 @@ def latent(fit: Fit, term: Any, at: Any, ax: Any) -> Any:
     curves = [_Curves(fit, part) for part in rows]
     ends = np.concatenate([curve.ends() for curve in curves])
     low, high = (ends.min(), ends.max()) if len(ends) else (-1.0, 1.0)
-    order = np.arange(len(labels))
+    order = np.array(reading_order(labels))
     if name is not None and known[name].factor and name != schema.time and len(labels) > 5:
         order = np.argsort(curves[0].centres, kind="stable")
     for panel, curve, part in zip(panels, curves, cells, strict=True):
@@ -104,8 +110,15 @@ def latent(fit: Fit, term: Any, at: Any, ax: Any) -> Any:
             )
         else:
             panel.tick_params(labelleft=False)
-    if varied and (held := {n: v for n, v in others.items() if n not in varied}):
-        figure.suptitle(plain(f"At {variables.in_words(schema, held)}"), fontsize="medium")
+    held = {n: v for n, v in others.items() if n not in varied}
+    remarks = [f"At {variables.in_words(schema, held)}"] if varied and held else []
+    if schema.time in others and schema.time not in chosen:
+        drawn, count = len(others[schema.time]), len(schema.occasions or ())
+        remarks += [f"{drawn} of {count} occasions; choose others with at="] * (drawn < count)
+    if remarks and ax is None:
+        figure.suptitle(plain(". ".join(remarks)), fontsize="medium")
+    elif remarks:
+        ax.set_title(f"{ax.get_title()}\n({remarks[-1]})", fontsize="medium")
     palette.category_legend(schema, figure, ax)
     return figure
 
@@ -122,7 +135,7 @@ def _levels(variable: variables.Variable, chosen: Column | None) -> Column:
     return marginal.levels_of(variable, chosen)
 
 
-def _setting(fit: Fit, name: str, chosen: Column | None, several: bool) -> Column:
+def _setting(fit: Fit, name: str, chosen: Column | None, room: int) -> Column:
     variable = variables.describe(fit)[name]
     if chosen is not None:
         return chosen
@@ -131,9 +144,9 @@ def _setting(fit: Fit, name: str, chosen: Column | None, several: bool) -> Colum
     if name != fit.schema.time:
         return variable.values[:1]
     usable = np.flatnonzero(fit.schema.pruning.informative)
-    if not several:
+    if room == 1:
         return variable.values[usable[len(usable) // 2, None]]
-    spread = np.linspace(0, len(usable) - 1, min(len(usable), 4)).round().astype(int)
+    spread = np.linspace(0, len(usable) - 1, min(len(usable), room)).round().astype(int)
     return variable.values[usable[spread]]
 
 

@@ -30,3 +30,9 @@ def plain(label: Any) -> str:
     text = str(label).replace("$", r"\$") if settings["text.parse_math"] else str(label)
     # A legend skips labels that start with an underscore.
     return " " + text if text.startswith("_") else text
+
+
+def panel_title(variable: str, label: str) -> str:
+    """A word speaks for itself, but "0" and "True" do not say of what."""
+    is_bare = label in ("True", "False") or not any(map(str.isalpha, label))
+    return plain(f"{variable} = {label}" if is_bare and variable else label)

@@ -18,7 +18,7 @@ from ordthresh.inference.fit import Fit
 from ordthresh.links import Probit
 from ordthresh.numerics.codes import copy_numbers
 from ordthresh.reporting import level_axes, palette
-from ordthresh.reporting.figures import plain, pyplot
+from ordthresh.reporting.figures import panel_title, plain, pyplot
 
 _MOST_PANELS = 48
 _MOST_BARS = 2_000
@@ -103,7 +103,7 @@ def _panels(
     for i, label in enumerate(outer.labels):
         axes = figure.add_subplot(n_rows, n_columns, i + 1)
         _paired_bars(fit, axes, np.arange(bars), observed[i], expected[i])
-        axes.set_title(plain(label), fontsize="medium")
+        axes.set_title(panel_title(outer.title, label), fontsize="medium")
         palette.label_ticks(axes.xaxis, np.arange(bars), inner.labels, 15, int(11 * width))
         lowest, leftmost = i + n_columns >= count, i % n_columns == 0
         axes.tick_params(labelbottom=lowest, labelleft=leftmost, labelsize="small")

@@ -102,7 +102,17 @@ def covariance_line(fit: Fit) -> str:
     over = f"subjects ({fit.schema.title(roles['groups'])})" if "groups" in roles else "rows"
     reference = "" if fit.df is None else f", t on {round(fit.df, 1):g} df"
     over += ", allowing for the estimated weights" * fit.weighting.is_estimated
-    return f"Covariance: {kind.name}, {kind.description.format(over)}{reference}"
+    return f"Covariance: {kind.name}, {kind.description.format(over)}{_pooling(fit)}{reference}"
+
+
+def _pooling(fit: Fit) -> str:
+    covariance, small = fit.estimate.covariance, fit.settings.small_levels
+    if (pooling := covariance.pooling) is None:
+        return ""
+    of_terms = f" of {listing(small, quote=False)}" * bool(small)
+    others = (covariance.n_clusters or 0.0) - pooling.n_pooled
+    kept = f"; {others:g} in larger levels keep their own" * (others > 0.5)
+    return f"{of_terms} (dispersion {pooling.dispersion:.2f}{kept})"
 
 
 def _count(value: float) -> str:

@@ -159,13 +159,6 @@ def _few_units(fit: MixedFit) -> Iterator[Note]:
     if not fit.is_adjusted:
         return
     left = fit.settings.few_units
-    yield Note(
-        "The effects leave few degrees of freedom for the variance of "
-        f"{listing(left, quote=False)}, which maximum likelihood then understates. So this table "
-        "uses errors adjusted to REML (adj err), and t on Satterthwaite's degrees of freedom. "
-        "All tests assume normal random effects, which vary as much under one treatment as under "
-        "another."
-    )
     if used_up := [name for name, df in left.items() if df <= 0]:
         yield Note(
             f"The effects account for all differences between the levels of {listing(used_up)}, "

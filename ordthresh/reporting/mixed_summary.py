@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from ordthresh._messages import NotApplicable, Note
+from ordthresh._messages import NotApplicable, Note, listing
 from ordthresh.inference.mixed import boundary, variances
 from ordthresh.inference.mixed.mixed_fit import MixedFit
 from ordthresh.reporting import fit_summary
@@ -26,6 +26,7 @@ def summarise(
         *fit_summary.model_lines(fit),
         *_random_lines(fit),
         f"Estimator: maximum likelihood, {_approximation(fit)}",
+        *_tests_line(fit),
         "Coefficients are subject-specific: they compare ratings at the same b, and are usually "
         "larger than the population averages of ThresholdModel",
     ]
@@ -50,6 +51,12 @@ def _random_lines(fit: MixedFit) -> list[str]:
             for factor, own in zip(factors, effects, strict=True)
         ),
     ]
+
+
+def _tests_line(fit: MixedFit) -> list[str]:
+    few = listing(fit.settings.few_units, quote=False)
+    line = f"Tests: errors adjusted to REML (adj err), t on Satterthwaite's df; few units of {few}"
+    return [line] * fit.is_adjusted
 
 
 def _approximation(fit: MixedFit) -> str:

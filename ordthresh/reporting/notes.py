@@ -16,7 +16,6 @@ from ordthresh._messages import Note, listing
 from ordthresh._typing import BoolArray
 from ordthresh.data.reading.columns import text
 from ordthresh.estimators.crossing import count_crossed
-from ordthresh.estimators.estimate import Pooling
 from ordthresh.inference import small_trial
 from ordthresh.inference.fit import Fit
 from ordthresh.reporting.coding_notes import better_references, scale_origin
@@ -145,15 +144,10 @@ def _empty(fit: Fit) -> Iterator[Note]:
         )
     if schema.occasions is None or possible[:, ~never].all():
         return
-    gaps = [
-        f"{text(occasion)} ({listing(map(text, compress(schema.categories, lacks)), 12, False)})"
-        for occasion, lacks in zip(schema.occasions, ~possible & ~never, strict=True)
-        if lacks.any()
-    ]
+    lacking = list(compress(schema.occasions, (~possible & ~never).any(axis=1)))
     yield Note(
-        f"Some categories are empty at an occasion: {listing(gaps, 12, quote=False)}. They have "
-        "probability 0 there; thresholds are named by the categories that were seen, and "
-        "result.thresholds shows the infinite and repeated ones."
+        f"Some categories are empty at occasion {listing(map(text, lacking), 3, False)}, so read "
+        "the thresholds from result.thresholds."
     )
     if (alike := possible.sum(axis=1) == 1).any():
         yield Note(
@@ -223,8 +217,6 @@ def _covariance(fit: Fit) -> Iterator[Note]:
             f"nor does {kind[:2] + '0'!r}.",
             ValueWarning,
         )
-    if covariance.pooling is not None:
-        yield _pooling(fit, covariance.pooling)
     if fit.weighting.has_own_units:
         return  # `weight_notes` judges its design
     if count is not None and (count < 8 or (covariance.df or count - fit.spec.n_slopes - 1) < 4):
@@ -259,25 +251,6 @@ def _covariance(fit: Fit) -> Iterator[Note]:
             f"usually look more precise than they are. cov_type='{better}' gives the sandwich, "
             "which allows for the correlation."
         )
-
-
-def _pooling(fit: Fit, pooling: Pooling) -> Note:
-    small, total = fit.settings.small_levels, fit.estimate.covariance.n_clusters
-    units = "ratings" if fit.tally.subjects is None else "subjects"
-    reason = "The variance"
-    if small:
-        names = listing(small, quote=False)
-        reason = (
-            f"Some levels of {names} have only {min(small.values()):g} {units}, so the variance"
-        )
-    others = ""
-    if total is not None and pooling.n_pooled < total - 0.5:
-        others = f" The {total - pooling.n_pooled:g} {units} in larger levels keep their own."
-    return Note(
-        f"{reason} is pooled, as in an analysis of variance (dispersion {pooling.dispersion:.2f})."
-        f" That assumes that {units} vary as much on the latent scale in one level as in another."
-        f"{others}"
-    )
 
 
 def _estimator(fit: Fit) -> Iterator[Note]:

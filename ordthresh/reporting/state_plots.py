@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from ordthresh._typing import FloatArray
-from ordthresh.data.reading.columns import is_number, text
+from ordthresh.data.reading.columns import is_number, reading_order, text
 from ordthresh.data.schema import Schema
 from ordthresh.inference.means.marginal import Means
 from ordthresh.inference.transitions.cohort import chain_of
 from ordthresh.reporting import palette
-from ordthresh.reporting.figures import plain, pyplot
+from ordthresh.reporting.figures import panel_title, plain, pyplot
 
 _MOST_PANELS, _PANELS_IN_A_ROW = 24, 4
 _HEADROOM = 1.25  # above the lines, for the legend of the levels
@@ -49,12 +49,13 @@ def states(means: Means, observed: FloatArray, alpha: float, ax: Any) -> Any:
     n_columns = math.ceil(count / n_rows)
     size = max(3.6 * n_columns + 1.4, 6.8), (3.6 if n_rows == 1 else 2.6) * n_rows + 0.8
     figure = pyplot().figure(figsize=size, layout="constrained")
-    for i, label in enumerate(levels.texts):
+    for i, level in enumerate(reading_order(levels.texts)):
         shared = figure.axes[0] if i else None
         panel = figure.add_subplot(n_rows, n_columns, i + 1, sharex=shared, sharey=shared)
-        _draw_level(schema, panel, fitted[:, i], limits[:, i], observed[i], _STYLES[0])
+        _draw_level(schema, panel, fitted[:, level], limits[:, level], observed[level], _STYLES[0])
         lowest, leftmost = i + n_columns >= count, i % n_columns == 0
-        panel.set_title(plain(label), fontsize="medium")
+        parts = map(panel_title, levels.titles, map(text, levels.keys[level]))
+        panel.set_title(", ".join(parts), fontsize="medium")
         panel.tick_params(labelbottom=lowest, labelleft=leftmost)
         panel.set(xlabel=plain(means.by.titles[0]) * lowest, ylabel="probability" * leftmost)
     title = " by ".join([schema.response, *levels.titles])

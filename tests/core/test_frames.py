@@ -177,6 +177,12 @@ def test_time_is_absorbed_by_its_thresholds_with_a_note():
     assert_allclose(result.predict(CLEAN), result.predict())
 
 
+def test_blocks_within_the_occasions_are_absorbed_without_a_warning():
+    data = CLEAN.assign(block=CLEAN["time"].astype(str) + "-" + (CLEAN["plot"] % 2).astype(str))
+    (note,) = fitted(data, "y ~ variety + block").notes
+    assert "absorb" in note
+
+
 def test_arrays_and_formulas_agree():
     frame = CLEAN.assign(x=np.sin(CLEAN.index), one=1.0)
     expected = fitted(frame, "y ~ x", nominal="dose", scale="x", offset=frame.dose / 3)

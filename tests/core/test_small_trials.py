@@ -189,7 +189,7 @@ def test_the_default_follows_the_replication(layout, expected):
     assert result.cov_type == expected
     assert_allclose(result.params, model.fit(cov_type="nonrobust").params)
     assert_allclose(result.bse, model.fit(cov_type=expected).bse)
-    assert ("is pooled" in " ".join(result.notes)) == (expected == "pooled")
+    assert ("(dispersion " in str(result.summary())) == (expected == "pooled")
 
 
 def test_the_peas_keep_their_errors():
@@ -202,7 +202,7 @@ def test_large_levels_keep_their_own_variance_beside_a_small_one():
     model = model_of(Layout((60, 60, 3), 3, 4))
     pooled, sandwich = model.fit(), model.fit(cov_type="CR3")
     assert pooled.bse.iloc[0] == pytest.approx(sandwich.bse.iloc[0], rel=2e-3)
-    assert "The 120 subjects in larger levels keep their own" in " ".join(pooled.notes)
+    assert "120 in larger levels keep their own" in " ".join(str(pooled.summary()).split())
 
 
 def test_many_levels_of_moderate_size_get_their_own_degrees_of_freedom():

@@ -40,7 +40,7 @@ def test_categories_that_are_empty_at_an_occasion(options):
     assert ((predicted.to_numpy() > 0) == seen.to_numpy()).all()
     assert_allclose(predicted.sum(axis=1), 1)
     notes = " ".join(result.notes)
-    assert "category 5" in notes and "2 (2)" in notes and "same at occasion 1" in notes
+    assert "category 5" in notes and "occasion 1, 2, 4" in notes and "same at occasion 1" in notes
     assert_allclose(result.params, model_of(data[data.time > 1]).fit(**options).params, atol=1e-8)
 
 

@@ -70,7 +70,7 @@ def by_visit(labels, **options):
         (np.array(["month 6", "month 12", "month 18"]), False),
         (pd.Categorical(["month 6", "month 12", "month 18"]), False),
         (np.array(["28 May", "11 June", "2 July"]), False),
-        (pd.Categorical(["day 9", "day 10", "day 1"], ["day 9", "day 10", "day 1"]), False),
+        (pd.Categorical(["day 9", "day 10", "day 1"], ["day 9", "day 10", "day 1"], True), False),
         (np.array(["10 mg", "2 g", "3 g"]), True),
     ],
 )

@@ -84,7 +84,8 @@ def test_every_variety_has_its_name_and_letters(plt, result):
 def test_the_other_plots_name_every_variety(plt, result, name):
     panels = getattr(result, name)("variety").axes[:2]
     names = [label.get_text() for ax in panels for label in ax.get_xticklabels()]
-    assert names == list(result.marginal_means("variety").summary_frame().index)
+    varieties = result.marginal_means("variety").summary_frame().index
+    assert names == sorted(varieties, key=lambda name: int(name[1:]))
 
 
 def test_small_axes_say_that_they_leave_names_out(plt, result):

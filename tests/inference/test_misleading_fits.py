@@ -89,6 +89,15 @@ def test_a_wild_rating_is_named_and_the_name_outlives_the_rows():
     assert "Outlying ratings" in str(result.summary())
 
 
+@pytest.mark.parametrize(("far", "is_named"), [(4, False), (10, True)])
+def test_a_chance_of_one_in_a_hundred_is_not_suspect_among_thousands(far, is_named):
+    rng = np.random.default_rng(0)
+    x = rng.choice([-0.5, 0.5], 2000)
+    y = np.digitize(x + rng.logistic(size=2000), [-0.7, 0.7])
+    x[0], y[0] = far, 0
+    assert any("Outlying" in note for note in ThresholdModel(y, x).fit().notes) == is_named
+
+
 def test_a_wild_rating_is_named_by_its_position_in_an_array():
     data = simulated.regression(n=400)
     y, x = np.digitize(4 * data["x1"] + data["y"], [0, 2, 4]).astype(float), data["x1"].to_numpy()

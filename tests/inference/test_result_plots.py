@@ -98,3 +98,34 @@ def test_too_much_to_draw_is_refused_with_a_way_out():
     with pytest.raises(ValueError, match="Choose fewer with at="):
         result.plot_latent()
     assert len(result.plot_latent(at={"variety": ["V01", "V70"]}).axes) == 3
+
+
+@pytest.mark.parametrize(("visits", "drawn"), [(6, 6), (10, 8)])
+def test_the_latent_plot_says_if_it_leaves_occasions_out(visits, drawn):
+    result = fit("y ~ variety", simulated.trial(occasions=visits), **BY_PLOT)
+    figure = result.plot_latent()
+    assert len(figure.axes) == drawn
+    assert (f"{drawn} of {visits} occasions" in figure.get_suptitle()) == (drawn < visits)
+    ax = plt.subplots()[1]
+    result.plot_latent(ax=ax)
+    assert f"1 of {visits} occasions" in ax.get_title()
+
+
+def test_a_panel_titled_by_a_number_names_its_variable():
+    data = simulated.trial(varieties=2).assign(treated=lambda d: (d["variety"] == "V02") * 1)
+    panels = fit("y ~ treated", data, **BY_PLOT).plot_probabilities("treated").axes[:2]
+    assert [ax.get_title() for ax in panels] == ["treated = 0", "treated = 1"]
+
+
+@pytest.mark.parametrize("is_ordered", [False, True])
+def test_numbered_labels_are_drawn_as_they_are_counted(is_ordered):
+    names = [f"G{number}" for number in range(1, 13)]
+    data = simulated.trial(varieties=12)
+    data["variety"] = data["variety"].str.replace("V0?", "G", regex=True)
+    if is_ordered:
+        names.reverse()
+        data["variety"] = pd.Categorical(data["variety"], names)
+    result = fit("y ~ variety", data, **BY_PLOT)
+    assert [ax.get_title() for ax in result.plot_probabilities().axes[:12]] == names
+    labels = result.plot_effects().axes[0].get_yticklabels()
+    assert [label.get_text() for label in labels] == [f"variety[T.{n}]" for n in names[1:]]

@@ -307,6 +307,10 @@ class Pruning:
         is_slope = np.arange(len(names)) >= self.n_nominal
         # A column that only the other part determines is absorbed, as by the thresholds.
         peers = is_slope[kept, None] == is_slope[~kept]
+        # So is one of a factor that is nested in the occasions, as blocks are in years.
+        terms = np.array([*codings["nominal"].terms, *codings["x"].terms], dtype=object)
+        is_nested = np.ptp(self.location.by_stratum, axis=0) > self.location.tolerance
+        peers &= ~(is_nested & (terms[kept, None] == terms[~kept]))
         collinear = ((combination != 0) & peers).any(axis=0)
         notes = []
         if (~collinear).any():

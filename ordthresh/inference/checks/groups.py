@@ -61,6 +61,7 @@ def groups_of(fit: Fit, name: str | None) -> Groups:
     if is_discrete(variable) or name in map(schema.roles.get, schema.grouping_roles):
         found = columns.as_labels(column, variable.title)
         levels = variable.labels or list(found.levels)
+        levels = [levels[i] for i in columns.reading_order(list(map(columns.text, levels)))]
         codes = np.append(columns.positions(found, levels), len(levels))[found.codes]
         labels = [*map(columns.text, levels), "missing"]
         return Groups(variable.title, codes, labels[: codes.max() + 1])

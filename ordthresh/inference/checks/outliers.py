@@ -3,7 +3,8 @@
 The chance of a rating as extreme as y is t = min(P(Y <= y), P(Y >= y)). The rating is an outlier
 if the model expects fewer than 0.02 ratings with so small a t in all the data. By Bonferroni's
 inequality a true model then has an outlier in at most 2% of data sets, however the ratings depend
-on one another.
+on one another. It must also have t below 1 / n and below 0.001: where few ratings could be so
+extreme, the first rule alone would name a chance of 1 in 100.
 
 A survey may oversample such ratings, at most by the inverse of its smallest relative weight, so the
 expected number is multiplied by that.
@@ -22,7 +23,7 @@ from ordthresh.inference.checks import residuals
 from ordthresh.inference.findings import finding
 from ordthresh.inference.fit import Fit
 
-_LEVEL = 0.02
+_LEVEL, _RARE = 0.02, 1e-3
 _MOST_NAMED = 5
 
 
@@ -48,7 +49,7 @@ def _outliers(fit: Fit, design: Design) -> tuple[IntArray, FloatArray]:
         counts = counts / design.weights.min()
     order = np.argsort(tails)
     common = tails[order][np.cumsum(counts[order]) >= _LEVEL]
-    return np.flatnonzero(chances < common.min(initial=_LEVEL)), chances
+    return np.flatnonzero(chances < common.min(initial=min(1 / design.nobs, _RARE))), chances
 
 
 def _in_words(ratings: Ratings, found: IntArray, chances: FloatArray) -> str:
