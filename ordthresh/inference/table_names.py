@@ -6,7 +6,7 @@ should not. The other names are no columns, so nothing moves and nothing more is
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import pandas as pd
@@ -39,6 +39,17 @@ def _widened(table: Any, key: Any) -> Any:
     for name, (first, *rest) in others.items():
         wide[name] = table[first] * table[rest[0]] if rest else table[first]
     return wide
+
+
+def _renamed(table: pd.DataFrame, key: Any, options: Mapping[str, Any]) -> pd.DataFrame | None:
+    """The table with those names in place of its own. That is a copy, unless `options` say not."""
+    if not (others := _others(table.columns, key)):
+        return None
+    named = table if options.get("inplace") else table.copy()
+    for name, (own, *_) in others.items():
+        named[own] = table[name]
+        named.columns = pd.Index([name if c == own else c for c in named], name=table.columns.name)
+    return named
 
 
 def _indexer(name: str) -> property:
@@ -97,6 +108,17 @@ class TestTable(_OtherNames, pd.DataFrame):
         if wide is None or options.get("inplace"):
             return super().sort_values(by, **options)
         return answering_to_both(wide.sort_values(by, **options)[list(self.columns)])
+
+    def drop(self, labels: Any = None, **options: Any) -> Any:
+        named = _renamed(self, [labels, options.get("columns")], options)
+        return super().drop(labels, **options) if named is None else named.drop(labels, **options)
+
+    def rename(self, mapper: Any = None, **options: Any) -> Any:
+        keys = [list(own) for own in (mapper, options.get("columns")) if isinstance(own, Mapping)]
+        named = _renamed(self, keys, options)
+        return (
+            super().rename(mapper, **options) if named is None else named.rename(mapper, **options)
+        )
 
     def query(self, expr: str, **options: Any) -> Any:
         wide = pd.DataFrame(_widened(self, list(_OTHER_NAMES)))

@@ -137,7 +137,7 @@ class Pilot:
                 text = (
                     f"{first!r} and {second!r} are crossed, and the power depends on which of them "
                     f"grows. nobs was taken to count {factors[number].name!r}. Say which it "
-                    f"counts, as in nobs={{{first!r}: [20, 40]}}."
+                    f"counts, as in nobs={{{factors[number].name!r}: [20, 40]}}."
                 )
                 return [Note(text, ValueWarning)]
         return []

@@ -90,6 +90,8 @@ def _divergence(fit: Fit) -> Iterator[Note]:
         remedy = " method='ml' with bias_reduction=True gives finite estimates."
         if fit.spec.random or not fit.weighting.has_likelihood:
             remedy = " Merge levels, or drop the term."
+        elif fit.diverging[fit.spec.nominal].any():  # bias reduction then seldom has a solution
+            remedy = " That is right for grades that a level cannot have; else merge rare grades."
         rest = "".join(f" {advice}" for advice in better_references(fit)) + rest
         yield Note(
             f"Separation: some ratings are predicted perfectly, so {_named(fit, fit.diverging)} "

@@ -189,7 +189,9 @@ def test_an_unused_reference_is_not_taken_for_a_position():
         )
 
 
-@pytest.mark.parametrize("codes", [[98, 99], [97, 98, 99], [77, 88], [998], [-8, -9], [-97, 999]])
+@pytest.mark.parametrize(
+    "codes", [[98, 99], [97, 98, 99], [77, 88], [998], [-8, -9], [-97, 999], [-1], [9, 99]]
+)
 def test_several_codes_for_no_answer(codes):
     with pytest.warns(ValueWarning, match=", ".join(map(str, sorted(codes))) + " among its grades"):
         ThresholdModel([1, 2, 3, 4, 5] * 4 + codes)
@@ -200,7 +202,8 @@ def test_percentages_are_no_codes():
 
 
 @pytest.mark.parametrize(
-    "slip", ["control.", "'control'", "control;", "con-trol", "contrôl", "contol", "contorl"]
+    "slip",
+    ["control.", "'control'", "control;", "con-trol", "contrôl", "contol", "contorl", "(control)"],
 )
 def test_a_slip_in_a_label(slip):
     data = EXACT.assign(arm=[slip, *["control", "treated"] * (N // 2)][:N])
@@ -231,3 +234,10 @@ def test_categories_in_the_order_of_first_sight_are_doubted():
         ThresholdModel.from_formula("y ~ C(t, Poly)", data)
     with pytest.warns(ValueWarning, match="is a Categorical in the order"):
         TransitionModel.from_formula("y ~ previous", data, groups="id", time="t")
+
+
+def test_a_nine_above_five_grades_gets_a_note_and_other_gaps_none():
+    (note,) = ThresholdModel([1, 2, 3, 4, 5, 9] * 3).fit().notes
+    assert "has 9 among its grades" in note
+    for grades in ([1, 3, 5, 9], [1, 2, 3, 4, 5, 6, 9], [-3, -2, -1, 1, 2, 3]):
+        assert ThresholdModel(grades * 3).fit().notes == []

@@ -42,6 +42,8 @@ def test_z_is_t_wherever_pandas_takes_a_label(result, make):
         assert_allclose(z, t)
     assert table.loc[first, "z"] == table.at[first, "z"] == table.iloc[0].z == t[0]
     assert_frame_equal(table.sort_values("z"), table.sort_values("t"))
+    assert_frame_equal(table.drop(columns="z"), table.drop(columns="t"))
+    assert table.rename(columns={"z": "ratio"}).equals(table.rename(columns={"t": "ratio"}))
     middle = table["t"].median()
     assert_frame_equal(table.query("z > @middle"), table[table["t"] > middle])
     with pytest.raises(KeyError):

@@ -150,6 +150,17 @@ def test_a_subset_of_the_subjects_is_a_trial_of_its_own(data):
     )
 
 
+def test_a_subset_of_both_subjects_and_visits_warns_and_leaves_the_others_out(data):
+    chosen = data.id < 90
+    with pytest.warns(ValueWarning, match="both subjects and visits.*passing only their rows"):
+        found = model(data, subset=chosen & (data.visit > 1))
+    own = data[chosen & data.id.isin(data.id[data.visit > 1])]
+    assert_allclose(found.weights, model(own, subset=own.visit > 1).weights)
+    early, unusable = chosen & (data.visit < 4), data.assign(x=data.x.where(data.visit > 1))
+    assert_allclose(model(data, subset=early).weights, model(data[early]).weights)
+    assert_allclose(model(unusable, subset=chosen).weights, model(unusable[chosen]).weights)
+
+
 def test_those_who_leave_after_a_baseline_outside_the_subset_are_made_up_for():
     data, everybody = (clinical_trial(1, 6000, complete=complete) for complete in (False, True))
     target = (

@@ -74,3 +74,9 @@ def test_the_fitted_rows_without_their_counts_warn(result, average):
     with pytest.warns(ValueWarning, match="count equally. Add the column 'n'"):
         average(result, counted().drop(columns="n"))
     average(result, counted().drop(columns="n").head(8))
+
+
+def test_simulating_for_new_rows_says_that_their_counts_are_not_used(result):
+    with pytest.warns(ValueWarning, match="one rating, whatever its count in 'n'"):
+        assert len(result.simulate(counted(), rng=0)) == 240
+    assert len(result.simulate(written_out(counted()).drop(columns="n"), rng=0)) == result.nobs

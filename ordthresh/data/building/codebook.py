@@ -227,13 +227,24 @@ def _code_notes(levels: Sequence[Any], name: str) -> list[Note]:
     if len(rest) > 1:
         reach = 2 * (max(rest) - min(rest))
         odd += [v for v, n in numbers.items() if not min(rest) - reach <= n <= max(rest) + reach]
-    if not odd:
+    apart = _short_codes({v: number for v, number in numbers.items() if v not in odd})
+    if not (odd or apart):
         return []
     message = (
-        f"{name!r} has {listing(odd)} among its grades. If that marks a missing value, replace it "
-        "with NaN; if it is a grade, list them all in categories=."
+        f"{name!r} has {listing(apart + odd)} among its grades. If that marks a missing value, "
+        "replace it with NaN; if it is a grade, list them all in categories=."
     )
-    return [Note(message, ValueWarning)]
+    # A 9 above the grades 1 to 5 may be a grade of a longer scale, so alone it does not warn.
+    is_clear = odd or min(numbers[v] for v in apart) < 0
+    return [Note(message, ValueWarning if is_clear else None)]
+
+
+def _short_codes(numbers: Mapping[Any, float]) -> list[Any]:
+    """Negative digits, 8 or 9, where all the others are the grades 1, 2, 3 and up to 5 at most."""
+    apart = [v for v, number in numbers.items() if number in (8, 9) or number in range(-9, 0)]
+    rest = sorted(number for v, number in numbers.items() if v not in apart)
+    is_mirrored = -len(rest) in numbers.values()  # a scale from -3 to 3 may have no zero
+    return apart if rest in ([1, 2, 3], [1, 2, 3, 4], [1, 2, 3, 4, 5]) and not is_mirrored else []
 
 
 def _checked(categories: Iterable[Any]) -> list[Any]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -13,6 +14,7 @@ from ordthresh._typing import FloatArray, IntArray
 from ordthresh.data.reading.columns import Column, as_labels, missing_in
 from ordthresh.data.reading.source import Source
 
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d$")
 _FEWEST = 5  # rows away from a column's commonest value, so that agreement is no coincidence
 
 
@@ -46,10 +48,12 @@ def lagged_column(source: Source, name: str, rows: IntArray, earlier: IntArray) 
 def numeric_columns(source: Source) -> Iterator[tuple[str, FloatArray]]:
     """All that the data have, in the model or not, with dates and durations in days."""
     for name in source.names:
-        with suppress(ValueError):  # a column that no model could use
+        with suppress(ValueError, TypeError):  # a column that no model could use
             if (given := source.series(name)) is None:
                 continue
             series = pd.Series(given)
+            if _ISO_DATE.match(str(next(iter(series.dropna()), ""))):
+                series = pd.to_datetime(series)
             if types.is_datetime64_any_dtype(series):
                 series = series - series.min()
             if types.is_timedelta64_dtype(series):

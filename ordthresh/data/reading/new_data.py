@@ -169,6 +169,24 @@ def warn_if_unweighted(data: NewData, fitted: Ratings | None) -> None:
         )
 
 
+def warn_of_unused_counts(schema: Schema, data: Any) -> None:
+    """New rows get one simulated rating each, so that the ratings can be assigned to them."""
+    name, data = schema.roles.get("freq_weights"), to_pandas(data)
+    if (
+        name is None
+        or not isinstance(data, pd.DataFrame | Mapping)
+        or name not in (source := Source(data))
+    ):
+        return
+    if (as_numbers(source[name], name) != 1).any():
+        warn(
+            f"Each new row gets one rating, whatever its count in {name!r}. For as many as it "
+            f"stands for, pass rows.loc[rows.index.repeat(rows[{name!r}])]. Either way, drop that "
+            "column.",
+            ValueWarning,
+        )
+
+
 def _leave_out_unfilled(schema: Schema, table: FrameTable, complete: BoolArray) -> None:
     """Mark the rows with a gap that an expression might have filled, but did not."""
     for expression in schema.encoder.expressions.values():

@@ -28,6 +28,7 @@ _STRAY = re.compile(  # marks beside digits, as in 1.1 and -1, have a meaning
     rf"|(?:[.,;:!?]|{_QUOTE})+(?![^\0])"  # after it
     r"|(?<=[^\W\d])[-_.]+(?=[^\W\d])"  # between its letters
 )
+_NO_LETTER = re.compile(r"[*_()\[\]#/]")  # + and - may have a meaning
 _SHORTEST_WORD = 5  # letters, in which one slip cannot make another word by design
 _RARE, _COMMON = 2, 10  # the most rows of a slip, and how many times as many the word has
 _MISSING_MARKS = (
@@ -90,7 +91,9 @@ def slips(levels: Sequence[Any], counts: IntArray) -> list[Any]:
 
 
 def _differ_by_a_letter(first: str, second: str) -> bool:
-    """Whether one is left out, or two are swapped, or one that is not the last is another."""
+    """Whether one is left out, two are swapped, or one but the last is another; or only marks."""
+    if _NO_LETTER.sub("", first) == _NO_LETTER.sub("", second):
+        return True
     start = len(os.path.commonprefix([first, second]))
     end = len(os.path.commonprefix([first[start:][::-1], second[start:][::-1]]))
     one, other = first[start : len(first) - end], second[start : len(second) - end]

@@ -5,15 +5,16 @@ takes that gap as given, and its state probabilities can be far off.
 
 A state that is found at visits is reached less often after a short gap than after a long one. So
 the shortest gaps are compared with the others, within each previous state, by the statistic of
-Mantel and Haenszel (1959).
+Mantel and Haenszel (1959). Nothing is amiss if the occasions are one grid of times for everybody.
 """
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ordthresh._messages import Note, listing
@@ -23,6 +24,7 @@ from ordthresh.data.reading.lags import numeric_columns
 from ordthresh.data.reading.previous import previous_rows
 from ordthresh.data.reading.source import Source
 from ordthresh.data.transitions.observed_paths import ObservedPaths
+from ordthresh.data.transitions.paths import Paths
 
 _NAMED_AS_GAP = re.compile("gap|interval|elapsed|since|^dt$|delta_?t", re.IGNORECASE)
 _SHORTEST = 0.1  # the share of the gaps that count as short
@@ -34,7 +36,10 @@ def notes_of_exact_times(found: ObservedPaths, source: Source) -> list[Note]:
     if not (absorbed := found.chain.absorbing[paths.y[steps]]).any():
         return []
     states = listing(found.categories[code] for code in np.unique(paths.y[steps][absorbed]))
-    for name, gaps in _own_gaps(found, source, steps):
+    columns = [_Times.of(found, steps, *named) for named in numeric_columns(source)]
+    if any(own.is_grid for own in columns):
+        return []
+    for name, gaps in ((source.title(own.name), own.gaps) for own in columns if own.are_own):
         short = gaps <= np.nanquantile(gaps, _SHORTEST)
         if _excess(short, absorbed, found.previous[steps], found.weights[steps]) > _CLEAR:
             text = (
@@ -47,20 +52,40 @@ def notes_of_exact_times(found: ObservedPaths, source: Source) -> list[Note]:
     return []
 
 
-def _own_gaps(
-    found: ObservedPaths, source: Source, steps: IntArray
-) -> Iterator[tuple[str, FloatArray]]:
-    """The gap before each of the `steps`, by every column that is a clock or is named as a gap."""
-    paths = found.paths
-    before = previous_rows(paths.subject, paths.step, paths.y)[steps]
-    for name, values in numeric_columns(source):
+@dataclass(frozen=True)
+class _Times:
+    """What a column says of the gap before each step; all NaN if it is neither clock nor gap."""
+
+    name: str
+    gaps: FloatArray
+    are_own: bool  # whether they differ between the subjects at one occasion
+    is_grid: bool  # whether every record of an occasion precedes all those of the next
+
+    @classmethod
+    def of(cls, found: ObservedPaths, steps: IntArray, name: str, values: FloatArray) -> _Times:
+        paths = found.paths
+        earlier = previous_rows(paths.subject, paths.step, paths.y)
+        before, first = earlier[steps], np.flatnonzero((earlier < 0) & (paths.y >= 0))
         gaps = np.where(before < 0, np.nan, values[steps] - values[before])
-        if not (gaps[~np.isnan(gaps)] > 0).all():  # it is no clock
-            gaps = values[steps] if _NAMED_AS_GAP.search(name) else np.full(len(steps), np.nan)
+        is_grid = not (gaps < 0).any() and _is_grid(paths, values, first, steps[gaps > 0])
+        # A clock may have some ties. A gap that was made by subtraction is empty at the start.
+        if (gaps < 0).any() or 2 * (gaps > 0).sum() <= (gaps >= 0).sum():
+            is_gap = _NAMED_AS_GAP.search(name) or not np.nan_to_num(values[first]).any()
+            gaps = values[steps] if is_gap and not (values < 0).any() else np.nan * gaps
         known = ~np.isnan(gaps)
         occasion, rounded = paths.step[steps][known], gaps[known].round(9)
-        if known.any() and varying_row(occasion, occasion.max() + 1, rounded) is not None:
-            yield source.title(name), gaps
+        are_own = known.any() and varying_row(occasion, occasion.max() + 1, rounded) is not None
+        return cls(name, gaps, bool(are_own), is_grid)
+
+
+def _is_grid(paths: Paths, clock: FloatArray, first: IntArray, new: IntArray) -> bool:
+    """In the rows that have a `new` time, counted from each subject's `first`."""
+    start = np.zeros(len(paths.start))
+    start[paths.subject[first]] = clock[first]
+    times = pd.Series(clock[new] - start[paths.subject[new]]).groupby(paths.step[new])
+    earliest, latest = times.min().to_numpy(), times.max().to_numpy()
+    is_clock = 2 * len(latest) > paths.step.max() and (earliest < latest).any()  # and no counter
+    return bool(is_clock and len(latest) > 1 and (latest[:-1] <= earliest[1:]).all())
 
 
 def _excess(short: BoolArray, absorbed: BoolArray, state: IntArray, weights: FloatArray) -> float:

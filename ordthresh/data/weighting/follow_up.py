@@ -5,6 +5,9 @@ rows, these rated ones count, up to the last occasion that is fitted:
 
 - those outside `subset`, unless it chooses whole subjects, or leaves out a grade;
 - those at an occasion that has no usable row, if most subjects who are seen later were seen then.
+
+If `subset` chooses subjects, the others never count. Whoever left before its first visit may then
+be of either kind, and is left out with a warning.
 """
 
 from __future__ import annotations
@@ -22,6 +25,12 @@ from ordthresh.data.reading.previous import previous_rows
 from ordthresh.data.reading.source import Source
 from ordthresh.data.request import Request
 from ordthresh.data.transitions.paths import response_of
+
+_BOTH_CHOSEN = (
+    "subset= chooses both subjects and visits, and so does not say which of those who left before "
+    "its first visit belong to it. They are not made up for, and the bias may stay. Choose the "
+    "subjects by passing only their rows as the data, and the visits with subset=."
+)
 
 
 @dataclass(frozen=True)
@@ -51,7 +60,7 @@ class FollowUp:
         outside[source.selected] = False
         found = _visits(request, whole, source.selected[used], outside)
         if find_duplicate(found.subjects, found.occasions) is None:
-            return own if found.n_used == len(found.rows) else found
+            return own if found.n_used == len(found.rows) and not found.notes else found
         if found.occasions.codes[: found.n_used].min() == 0:  # nothing came before the subset
             return own
         return own._doubted("a subject's label recurs at an occasion in the whole data")
@@ -103,7 +112,25 @@ def _visits(request: Request, source: Source, used: IntArray, outside: BoolArray
     subjects = subject_labels(source[groups][rows], source.title(groups))
     occasions = in_sequence(source[time][rows], source.title(time))
     every = FollowUp(source, rows, len(used), subjects, occasions, ratings[rows])
-    return every.take(_count_as_visits(every, outside[rows])) if others.any() else every
+    if not others.any():
+        return every
+    counts, outside = _count_as_visits(every, outside[rows]), outside[rows]
+    chosen, unknown = _chosen_subjects(every, outside)
+    notes = (Note(_BOTH_CHOSEN, ValueWarning),) if (counts & unknown).any() else ()
+    return replace(every.take(counts & chosen), notes=notes)
+
+
+def _chosen_subjects(every: FollowUp, outside: BoolArray) -> tuple[BoolArray, BoolArray]:
+    """The rows of the subjects that the subset keeps, and of those of whom it does not say."""
+    subject, occasion = every.subjects.codes, every.occasions.codes
+    chosen, is_fitted = (
+        np.isin(subject, subject[~outside]),
+        np.isin(occasion, occasion[: every.n_used]),
+    )
+    if not (outside & is_fitted).any() or (outside & is_fitted & chosen).any():
+        return np.ones_like(chosen), np.zeros_like(chosen)  # it chooses visits, or single rows
+    cuts_the_start = (outside & chosen & (occasion < occasion[: every.n_used].min())).any()
+    return chosen, ~chosen & ~np.isin(subject, subject[is_fitted]) & cuts_the_start
 
 
 def _count_as_visits(every: FollowUp, outside: BoolArray) -> BoolArray:

@@ -51,6 +51,7 @@ def simulate(fit: Fit, exog: Any, rng: Any, given: Mapping[str, Any]) -> Any:
         rows = fitted_rows(fit)
     else:
         rows = _new_rows(fit, exog, given, matrix)
+        new_data.warn_of_unused_counts(fit.schema, exog)
     encoded = rows.at.rows
     codes = draw_ratings(fit.predictor, encoded.working, rows.subject, rows.occasion, matrix, rng)
     point_predictions.warn_of_rows(fit.predictor.cuts(encoded.working)[2], encoded.estimable)

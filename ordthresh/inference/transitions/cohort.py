@@ -8,14 +8,15 @@ fitted rows, since a new subject's one row cannot show it.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ordthresh import _limits as limits
-from ordthresh._messages import Note, show
+from ordthresh._messages import Note, listing, show
 from ordthresh._typing import BoolArray, FloatArray, IntArray
 from ordthresh.data.building.cleaning import required_columns
 from ordthresh.data.building.subjects import varying_row
@@ -59,6 +60,28 @@ def _changing(fit: Fit) -> dict[str, Column | None]:
 def scheduled(fit: Fit) -> dict[str, Column]:
     """The value at each occasion of the covariates that it fixes, such as a planned gap."""
     return {name: values for name, values in _changing(fit).items() if values is not None}
+
+
+def notes_of_schedules(
+    fit: Fit, new: Paths, fitted: Paths | None, held: Collection[str]
+) -> Iterator[Note]:
+    """A new subject's start may have a value that no fitted one has, and which is meant to stay."""
+    for name, schedule in scheduled(fit).items():
+        if name in held:
+            continue
+        title, usual = fit.schema.title(name), variables.labels_of(schedule)
+        text = (
+            f"{title!r} follows its schedule ({listing(usual, quote=False)}) wherever these "
+            f"subjects have no row. To hold it at one value, pass at={{{title!r}: ...}}."
+        )
+        is_odd = False
+        if fitted is not None and name in new.table:
+            is_odd = not _at_starts(new, name) <= {usual[0], *_at_starts(fitted, name)}
+        yield Note(text, ValueWarning if is_odd else None)
+
+
+def _at_starts(paths: Paths, name: str) -> set[Any]:
+    return set(columns.as_labels(paths.table[name][~paths.after_start], name).used().levels)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from ordthresh import _limits as limits
 from ordthresh._messages import announce, reject_unknown, warn
 from ordthresh._typing import IntArray
+from ordthresh.data.reading import new_data
 from ordthresh.data.transitions.paths import Paths, new_paths
 from ordthresh.inference.checks.residuals import generator
 from ordthresh.inference.fit import Fit
@@ -28,6 +29,7 @@ def simulate(fit: Fit, paths: Paths | None, exog: Any, rng: Any, given: Mapping[
     given, rng = {name: v for name, v in given.items() if v is not None}, generator(rng)
     if exog is not None:
         paths = new_paths(fit.schema, exog, given, scheduled=scheduled(fit))
+        new_data.warn_of_unused_counts(fit.schema, exog)
     elif given:
         raise ValueError("Values of options go with new data. Pass those as exog.")
     if paths is None:

@@ -13,8 +13,10 @@ import numpy as np
 
 from ordthresh._messages import NotApplicable, silenced
 from ordthresh._typing import FloatArray
+from ordthresh.data.reading.previous import PREVIOUS
 from ordthresh.data.transitions.paths import Paths
 from ordthresh.estimators.estimate import Estimate
+from ordthresh.inference import variables
 from ordthresh.inference.findings import finding
 from ordthresh.inference.fit import Fit
 from ordthresh.inference.hypotheses import wald
@@ -63,10 +65,11 @@ def markov_note(fit: Fit, *, paths: Paths | None) -> str:
     remedy = "The errors allow for that, but state probabilities and simulated paths do not."
     if fit.cov_kind.is_model_based:
         remedy = "The errors are then usually too small: fit with cov_type='CR3'."
+    is_factor = variables.levels_in_model(fit.schema, PREVIOUS) is not None
+    mend = "The starting state as a covariate" + ", or C(previous)," * (not is_factor)
     return (
         f"test_markov() fails (p = {test.pvalue:.1g}): the rating before last still matters, as it "
-        f"does where subjects differ lastingly. {remedy} C(previous), or the starting state as a "
-        "covariate, may mend the model."
+        f"does where subjects differ lastingly. {remedy} {mend} may mend the model."
     )
 
 
