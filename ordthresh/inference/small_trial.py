@@ -58,9 +58,9 @@ class SmallTrial:
             fit.schema, held, fit.settings, fit.estimator, fit.tally, None, fit.data, fit.found
         )
 
-    def family(self, values: FloatArray, gradients: FloatArray) -> LatentFamily:
-        """Of functions that were taken from the `view`."""
-        return LatentFamily(self.analysis, values, gradients)
+    def family(self, values: FloatArray, gradients: FloatArray, are_slopes: bool) -> LatentFamily:
+        """Of means, or their slopes, that were taken from the `view`."""
+        return LatentFamily(self.analysis, values, gradients, are_slopes)
 
     def likelihood_ratio(self, contrast: FloatArray) -> FRatio:
         """For one contrast of the locations, as a row."""

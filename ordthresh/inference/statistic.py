@@ -2,12 +2,19 @@
 
 from __future__ import annotations
 
+import html
 from dataclasses import dataclass
 
 import pandas as pd
 from scipy import stats
 
 from ordthresh._storable import Storable
+
+
+def table_with_remarks(frame: pd.DataFrame, *remarks: str) -> str:
+    """For a notebook. Labels stay text, and a long table is cut as pandas' options say."""
+    table = frame.to_html(max_rows=pd.get_option("display.max_rows"))
+    return "\n".join([table, *(f"<p>{html.escape(text)}</p>" for text in remarks if text)])
 
 
 @dataclass(frozen=True, repr=False)
@@ -62,6 +69,9 @@ class TestStatistic(Storable):
         row = {"statistic": self.statistic, "df": self.df, "df_denom": self.df_denom}
         row = {key: value for key, value in row.items() if value is not None}
         return pd.DataFrame({**row, "pvalue": self.pvalue}, index=[self.name])
+
+    def _repr_html_(self) -> str:
+        return table_with_remarks(self.summary_frame(), f"Null hypothesis: {self.null}", self.note)
 
     def __repr__(self) -> str:
         df = f"{self.df:g}" + ("" if self.df_denom is None else f" and {self.df_denom:.1f}")

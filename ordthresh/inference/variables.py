@@ -196,6 +196,15 @@ def read_at(fit: Fit, at: Any) -> dict[str, Column]:
     return {key: known[key].chosen(value) for key, value in keys.items()}
 
 
+def require_single_values(schema: Schema, held: Mapping[str, Column]) -> None:
+    """Where every subject is given the values of `at`."""
+    if several := [schema.title(name) for name, values in held.items() if len(values) > 1]:
+        raise ValueError(
+            f"at= has several values of {listing(several)}. Give one, or name the variable in by "
+            "as well."
+        )
+
+
 def at_mean(variable: Variable) -> FloatArray:
     if variable.mean is None:
         raise ValueError(

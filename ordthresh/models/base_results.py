@@ -20,14 +20,16 @@ from ordthresh.inference.checks import leaving, outliers
 from ordthresh.inference.fit import Fit
 from ordthresh.inference.hypotheses import term_tests, wald
 from ordthresh.inference.hypotheses.constraints import read_constraints
+from ordthresh.inference.hypotheses.tables import LinearTests
 from ordthresh.inference.hypotheses.term_hypotheses import Hypothesis
 from ordthresh.inference.prediction import point_predictions
 from ordthresh.links import Link
 from ordthresh.reporting import fit_summary
+from ordthresh.reporting.manuscript import ManuscriptColumn, PlugIn
 from ordthresh.reporting.summary import Summary
 
 
-class BaseResults(DefaultErrstate, StorableResults, LikelihoodModelResults):
+class BaseResults(DefaultErrstate, PlugIn, StorableResults, LikelihoodModelResults):
     """Everything is read from `_fit`, so statsmodels' constructor has nothing to set."""
 
     scale = 1.0
@@ -284,8 +286,8 @@ class BaseResults(DefaultErrstate, StorableResults, LikelihoodModelResults):
             warn(test.note, ValueWarning)
         statistic = test.statistic if scalar else np.full((1, 1), test.statistic)
         if test.df_denom is not None:
-            return ContrastResults(F=statistic, df_denom=test.df_denom, df_num=test.df)
-        return ContrastResults(statistic=statistic, df_denom=test.df, distribution="chi2")
+            return LinearTests({"F": statistic, "df_denom": test.df_denom, "df_num": test.df})
+        return LinearTests({"statistic": statistic, "df_denom": test.df, "distribution": "chi2"})
 
     def anova(self) -> pd.DataFrame:
         """Test each term given all the others, and the occasions.
@@ -390,6 +392,10 @@ class BaseResults(DefaultErrstate, StorableResults, LikelihoodModelResults):
             Prints as text; ``as_html()``, ``as_latex()`` and ``as_csv()`` give other formats.
         """
         return fit_summary.summarise(self._fit, self._all_notes(), alpha, title, yname, xname)
+
+    def to_list(self) -> list[ManuscriptColumn]:
+        """Return these results as the package maketables reads them. Its tables call this."""
+        return [ManuscriptColumn(self._fit)]
 
     def remove_data(self) -> None:
         """Drop the rows, to make a small pickle.

@@ -14,14 +14,14 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from ordthresh._messages import Note, choose, listing, warn
 from ordthresh.data.random.factors import RandomFactor
 from ordthresh.inference.hypotheses import profile
-from ordthresh.inference.mixed import boundary, known_subjects, levels, variances
+from ordthresh.inference.mixed import boundary, known_subjects, levels, reliability, variances
 from ordthresh.inference.mixed import profile as mixed_profile
 from ordthresh.inference.mixed.mixed_fit import MixedFit
 from ordthresh.inference.statistic import TestStatistic
 from ordthresh.models.results import ThresholdResults, ThresholdResultsWrapper
 from ordthresh.reporting import mixed_notes, mixed_summary
 from ordthresh.reporting.estimates import MarginalEffects, PredictionResults
-from ordthresh.reporting.marginal_means import MarginalMeans
+from ordthresh.reporting.marginal_means import MarginalMeans, MarginalSlopes
 from ordthresh.reporting.random_effects_plot import ranking_plot
 from ordthresh.reporting.summary import Summary
 
@@ -196,6 +196,29 @@ class MixedThresholdResults(ThresholdResults):
         """
         return variances.components(self._fit, alpha, required=True)
 
+    def reliability(self, factor: str | None = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Return how well the ratings tell a random factor's levels apart.
+
+        The row "single rating" is the factor's share of the latent variance: the intraclass
+        correlation of items that raters judge, or the heritability of one plot. The row "predicted
+        effects" is the reliability of differences between the levels of `random_effects_frame`, in
+        this design. That is the heritability of Cullis, Smith and Coombes (2006).
+
+        Parameters
+        ----------
+        factor : str, optional
+            Its name. It may be left out if there is only one.
+        alpha : float
+            One minus the coverage of the intervals, which follow from `variance_components`.
+
+        Returns
+        -------
+        DataFrame
+            With the columns estimate, ci_lower and ci_upper. Where the model has no one latent
+            variance, the first row is NaN and the column note says why.
+        """
+        return reliability.table(self._fit, self._fit.factor_number(factor), alpha)
+
     def test_variance(self, term: str | None = None) -> TestStatistic:
         """Test by the likelihood ratio that random effects have variance zero.
 
@@ -255,13 +278,36 @@ class MixedThresholdResults(ThresholdResults):
         *,
         which: str = "latent",
         at: Mapping[str, Any] | None = None,
+        weights: str = "equal",
+        value: Any = None,
         effects: str = "marginal",
     ) -> MarginalMeans:
         """Estimate the mean at each level of a factor, as `ThresholdResults.marginal_means` does.
 
         `effects` is "marginal" or "zero", as in `predict`. Latent means are the same for both.
         """
-        return ThresholdResults.marginal_means(self._viewed(effects), term, by, which=which, at=at)
+        return ThresholdResults.marginal_means(
+            self._viewed(effects), term, by, which=which, at=at, weights=weights, value=value
+        )
+
+    def marginal_slopes(
+        self,
+        variable: str,
+        by: str | Sequence[str] | None = None,
+        which: str = "latent",
+        at: Mapping[str, Any] | None = None,
+        *,
+        weights: str = "equal",
+        value: Any = None,
+        effects: str = "marginal",
+    ) -> MarginalSlopes:
+        """Estimate the slopes of marginal means, as `ThresholdResults.marginal_slopes` does.
+
+        `effects` is "marginal" or "zero", as in `predict`. Latent slopes are the same for both.
+        """
+        return ThresholdResults.marginal_slopes(
+            self._viewed(effects), variable, by, which, at, weights=weights, value=value
+        )
 
     def get_margeff(
         self,

@@ -86,8 +86,9 @@ class ResultChecks(BaseResults):
         -------
         DataFrame
             A row for each term and one, "overall", for all together, with the columns statistic,
-            df, pvalue and test. A small p-value speaks for putting the term in `nominal`. A further
-            column, note, marks a large p-value that rests on too few subjects to mean much.
+            df, pvalue and test. A p-value below 0.05 speaks for putting the term in `nominal`, and
+            for reporting its `superiority`. A further column, note, says so, and marks a large
+            p-value that rests on too few subjects to mean much.
         """
         return proportional_odds.proportional_odds_table(self._fit)
 

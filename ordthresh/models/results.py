@@ -15,13 +15,15 @@ from ordthresh._storable import StorableResults
 from ordthresh._typing import FloatArray
 from ordthresh.estimators import gee
 from ordthresh.inference import dependence, odds
+from ordthresh.inference.comparisons import superiority
 from ordthresh.inference.hypotheses import profile
 from ordthresh.inference.means import marginal, marginal_effects
 from ordthresh.inference.prediction import intervals
 from ordthresh.models.result_checks import ResultChecks
 from ordthresh.models.result_plots import ResultPlots
 from ordthresh.reporting.estimates import MarginalEffects, PredictionResults
-from ordthresh.reporting.marginal_means import MarginalMeans
+from ordthresh.reporting.marginal_means import MarginalMeans, MarginalSlopes
+from ordthresh.reporting.superiority_table import superiority_table
 
 
 class ThresholdResults(ResultChecks, ResultPlots):
@@ -133,10 +135,12 @@ class ThresholdResults(ResultChecks, ResultPlots):
         *,
         which: str = "latent",
         at: Mapping[str, Any] | None = None,
+        weights: str = "equal",
+        value: Any = None,
     ) -> MarginalMeans:
         """Estimate the mean at each level of a factor, ready for comparisons.
 
-        Occasions and the levels of other factors count equally, and numeric covariates are held
+        Occasions and the levels of other factors are averaged over, and numeric covariates are held
         at their means. A covariate with two values counts as a factor.
 
         In a small trial, latent means are fitted with the thresholds held and compared by
@@ -148,11 +152,16 @@ class ThresholdResults(ResultChecks, ResultPlots):
             The variable whose levels are compared. Several give all their combinations.
         by : str or list of str, optional
             Variables, such as the occasion, within whose levels the comparisons are made.
-        which : {"latent", "prob", "cumprob", "mean"}
+        which : {"latent", "prob", "cumprob", "exceedance", "mean"}
             x'beta plus the offset, measured from the average threshold; each category's
-            probability; P(Y <= j); or the mean score.
+            probability; P(Y <= j); P(Y > `value`); or the mean score.
         at : dict, optional
             A value or a list of values for some variables, in place of their levels or mean.
+        weights : {"equal", "proportional"}
+            Whether the combinations of the other factors count equally, or as often as the fitted
+            rows have them. Rows at levels that `at` leaves out do not count.
+        value : category, number or list, optional
+            What is to be exceeded, with ``which="exceedance"``.
 
         Returns
         -------
@@ -164,7 +173,89 @@ class ThresholdResults(ResultChecks, ResultPlots):
         --------
         >>> result.marginal_means("variety", by="time").pairwise()  # doctest: +SKIP
         """
-        return MarginalMeans(marginal.marginal_means(self._fit, term, by, which, at))
+        found = marginal.marginal_means(self._fit, term, by, which, at, weights, value)
+        return MarginalMeans(self._with_caution(found))
+
+    def marginal_slopes(
+        self,
+        variable: str,
+        by: str | Sequence[str] | None = None,
+        which: str = "latent",
+        at: Mapping[str, Any] | None = None,
+        *,
+        weights: str = "equal",
+        value: Any = None,
+    ) -> MarginalSlopes:
+        """Estimate how fast the marginal mean changes with a covariate or with time.
+
+        The slope is the derivative at the covariate's mean, through every term that it is in.
+        Occasions with thresholds of their own get the slope of the straight line through their
+        means.
+
+        Parameters
+        ----------
+        variable : str
+            A numeric column of the model, or that of `time`.
+        by : str or list of str, optional
+            The variables whose levels each get a slope, and are compared. With `at`, one of them
+            may be the `variable` itself.
+        which, weights, value
+            As in `marginal_means`.
+        at : dict, optional
+            As in `marginal_means`. The slopes at several values of the `variable` are averaged.
+
+        Returns
+        -------
+        MarginalSlopes
+            With the members of marginal means.
+
+        Examples
+        --------
+        >>> result.marginal_slopes("week", by="arm").pairwise()  # doctest: +SKIP
+        """
+        found = marginal.marginal_slopes(self._fit, variable, by, which, at, weights, value)
+        return MarginalSlopes(self._with_caution(found))
+
+    def _with_caution(self, means: marginal.Means) -> marginal.Means:
+        """A model may add a note on what its means describe."""
+        return means
+
+    def superiority(
+        self,
+        term: str | Sequence[str],
+        control: Any = None,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        *,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Estimate the chance that a subject of one level is rated above one of another.
+
+        Ties count half. The two subjects are independent, and alike in their other variables: each
+        fitted row is given both levels, and the rows are averaged with their weights. This needs
+        no latent scale, so it keeps its meaning where effects are nominal.
+
+        Parameters
+        ----------
+        term : str or list of str
+            The variable whose levels are compared. Several give all their combinations.
+        control : label or tuple, optional
+            The level with which each other one is compared. By default all pairs are.
+        by : str or list of str, optional
+            Variables, such as the occasion, that are set to each of their levels in turn.
+        at : dict, optional
+            The values of variables in `term` or `by`; for any other, one value for all rows.
+        alpha : float
+            One minus the coverage of each interval.
+
+        Returns
+        -------
+        DataFrame
+            A row for each pair, named like "A > B", with the columns estimate, se, ci_lower,
+            ci_upper, win_odds and pvalue. The win odds are ``estimate / (1 - estimate)``. The
+            p-value is for an estimate of one half, and is not adjusted.
+        """
+        return superiority_table(superiority.superiority(self._fit, term, control, by, at, alpha))
 
     def get_margeff(
         self, at: Any = "overall", method: str = "dydx", *, dummy: bool = False, which: str = "prob"

@@ -18,7 +18,6 @@ from ordthresh.inference.transitions.observed_shares import observed_shares
 from ordthresh.inference.transitions.state_means import Standardised, read_counted
 from ordthresh.models.results import ThresholdResults, ThresholdResultsWrapper
 from ordthresh.reporting import state_plots
-from ordthresh.reporting.marginal_means import MarginalMeans
 from ordthresh.reporting.state_tables import StateEstimates
 
 
@@ -153,18 +152,15 @@ class TransitionResults(ThresholdResults):
         """
         return markov_order.before_last_test(self._fit, self.model._paths)
 
-    def marginal_means(
-        self,
-        term: str | Sequence[str],
-        by: str | Sequence[str] | None = None,
-        *,
-        which: str = "latent",
-        at: Mapping[str, Any] | None = None,
-    ) -> MarginalMeans:
-        """Estimate the means after one step; see `ThresholdResults.marginal_means`."""
-        found = marginal.marginal_means(self._fit, term, by, which, at)
+    def _with_caution(self, means: marginal.Means) -> marginal.Means:
         note = "These describe one step. state_probabilities follows the subjects over time."
-        return MarginalMeans(replace(found, notes=[*found.notes, note]))
+        return replace(means, notes=[*means.notes, note])
+
+    def superiority(self, *args: Any, **kwargs: Any) -> Any:
+        """Compare two subjects after one step from the same state, as `ThresholdResults` does."""
+        table = super().superiority(*args, **kwargs)
+        notes = table.get("note", [""] * len(table))
+        return table.assign(note=[f"one step; {note}" if note else "one step" for note in notes])
 
     def simulate(self, exog: Any = None, *, rng: Any = None, **given: Any) -> Any:
         """Draw a whole path for each subject, from its own start and covariates.

@@ -78,9 +78,7 @@ class PredictionResults(frames.Printed):
         if which == "quantile":
             level = (options.get("q") or 0.5) if single else "q"
             return f"the {level}-quantile of {response}{fit.whose(which)}"
-        if which == "exceedance":
-            return f"P({response} > {options['value'] if single else 'value'}){fit.whose(which)}"
-        return frames.scale_in_words(fit, which)
+        return frames.scale_in_words(fit, which, options.get("value") if single else "value")
 
     def _report(self, alpha: float, most: int | None) -> Summary:
         fit = self._found.estimates.fit

@@ -20,6 +20,8 @@ MOST_ROWS = 200  # that a table prints unasked
 
 
 def index_of(titles: Sequence[Any], keys: Sequence[tuple[Any, ...]]) -> pd.Index:
+    if not titles:
+        return pd.Index(["all"])
     if len(titles) == 1:
         return pd.Index([key[0] for key in keys], name=titles[0], tupleize_cols=False)
     # Levels in order of appearance keep the index sorted in pandas' eyes, and so quick to search.
@@ -102,13 +104,14 @@ class Printed(DefaultErrstate, Storable):
         return self._report(0.05, MOST_ROWS).as_html()
 
 
-def scale_in_words(fit: Fit, which: str) -> str:
+def scale_in_words(fit: Fit, which: str, value: Any = "value") -> str:
     response, scores = fit.schema.response, fit.schema.scores
     return {
         "latent": "the latent scale, from the average threshold",
         "linear": "the linear predictor",
         "prob": f"P({response} = category)",
         "cumprob": f"P({response} <= category)",
+        "exceedance": f"P({response} > {value})",
         "mean": f"the mean of {response}, scored {scores[0]:g} to {scores[-1]:g}",
     }[which] + fit.whose(which)
 

@@ -7,21 +7,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ordthresh import _limits as limits
 from ordthresh._messages import show
 from ordthresh._typing import FloatArray, IntArray
-from ordthresh.inference.comparisons.contrast_weights import contrasts_of
+from ordthresh.inference.comparisons.contrast_weights import MOST_COMPARISONS, contrasts_of
 from ordthresh.inference.comparisons.contrasts import ComparedMeans, Differences, Weights, families
 from ordthresh.inference.comparisons.letters import lettered
 from ordthresh.inference.comparisons.multiplicity import read_adjustment
+from ordthresh.inference.comparisons.ratios import Ratios, require_ratios
 from ordthresh.inference.means.marginal import Means
 from ordthresh.inference.prediction.probabilities import outcome_labels
 from ordthresh.reporting import frames
 from ordthresh.reporting.summary import Summary
 
 _ANY_FAMILY = ("holm", "bonferroni", "none")
-_MOST_COMPARISONS = 10_000_000
 
 
 class MarginalMeans(frames.Printed):
@@ -35,8 +36,10 @@ class MarginalMeans(frames.Printed):
 
     def __init__(self, means: Means) -> None:
         self._means, self._fit = means, means.estimates.fit
-        outcomes = outcome_labels(self._fit.schema, means.estimates.which)
-        self._outcome_titles = [] if outcomes is None else ["category"]
+        title, outcomes = "category", outcome_labels(self._fit.schema, means.estimates.which)
+        if means.how.exceeded is not None:
+            title, outcomes = "value", means.how.exceeded.labels
+        self._outcome_titles = [] if outcomes is None else [title]
         self._outcomes = [()] if outcomes is None else [(label,) for label in outcomes]
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -49,7 +52,9 @@ class MarginalMeans(frames.Printed):
         columns = self._columns(alpha)
         return frames.noted(columns, frames.remarks(columns["se"]), frames.index_of(titles, keys))
 
-    def pairwise(self, adjust: str | None = "tukey", alpha: float = 0.05) -> pd.DataFrame:
+    def pairwise(
+        self, adjust: str | None = "tukey", alpha: float = 0.05, *, ratio: bool = False
+    ) -> pd.DataFrame:
         """Compare all pairs of levels.
 
         Parameters
@@ -59,6 +64,9 @@ class MarginalMeans(frames.Printed):
             gets Bonferroni's.
         alpha : float
             One minus the joint coverage of the intervals.
+        ratio : bool
+            Whether to give ratios, named like "A / B", with the same tests: odds ratios of latent
+            means under the logit link, and risk ratios of probabilities.
 
         Returns
         -------
@@ -69,10 +77,15 @@ class MarginalMeans(frames.Printed):
             need not be symmetric. ``attrs["statistic"]`` names the statistic.
         """
         adjust = _adjustment(adjust, "tukey")
-        return self._compare(*np.triu_indices(self._count(all_pairs=True), 1), adjust, alpha)
+        return self._compare(*np.triu_indices(self._count(all_pairs=True), 1), adjust, alpha, ratio)
 
     def versus(
-        self, control: Any, adjust: str | None = "dunnett", alpha: float = 0.05
+        self,
+        control: Any,
+        adjust: str | None = "dunnett",
+        alpha: float = 0.05,
+        *,
+        ratio: bool = False,
     ) -> pd.DataFrame:
         """Compare each other level with a control.
 
@@ -82,8 +95,8 @@ class MarginalMeans(frames.Printed):
             The level to subtract; a tuple if the means are of several variables.
         adjust : {"dunnett", "holm", "bonferroni", "none"}
             Dunnett's adjustment uses the estimated correlation of the differences.
-        alpha : float
-            One minus the joint coverage of the intervals.
+        alpha, ratio
+            As in `pairwise`.
 
         Returns
         -------
@@ -93,19 +106,21 @@ class MarginalMeans(frames.Printed):
         adjust, count = _adjustment(adjust, "dunnett"), self._count(all_pairs=False)
         position = self._means.term.position(control, "The control")
         others = np.delete(np.arange(count), position)
-        return self._compare(others, np.full(count - 1, position), adjust, alpha)
+        return self._compare(others, np.full(count - 1, position), adjust, alpha, ratio)
 
     def contrast(self, c: Any, adjust: str | None = "none", alpha: float = 0.05) -> pd.DataFrame:
         """Estimate and test weighted sums of the means.
 
         Parameters
         ----------
-        c : array_like, dict, "poly" or "consecutive"
+        c : array_like, dict, "poly", "consecutive" or "interaction"
             A matrix with a row for each contrast and a column for each level, in the order of
             `summary_frame`. Or a dict from names to weights, which are a list for all levels or
             a dict for some. "poly" gives the linear, quadratic and higher trends over equally
             spaced levels, and "consecutive" each level less the one before. Both take text in the
-            order of its numbers or dates, unless a Categorical or `at` gives another.
+            order of its numbers or dates, unless a Categorical or `at` gives another. For the means
+            of several variables, "interaction" gives the differences of their differences, named
+            like "(A - B) x (1 - 2)".
         adjust : {"none", "holm", "bonferroni", "mvt"}
             As in `pairwise`. "mvt" uses the multivariate t or normal distribution with the
             estimated correlation of the contrasts.
@@ -179,6 +194,8 @@ class MarginalMeans(frames.Printed):
     def _count(self, all_pairs: bool) -> int:
         term = self._means.term
         count = len(term.keys)
+        if not term.titles:
+            raise ValueError("There is nothing to compare. Name the arms with by=, as in by='arm'.")
         if count < 2:
             raise ValueError(
                 f"There is one mean only ({term.texts[0]}), and so nothing to compare. Give "
@@ -186,15 +203,23 @@ class MarginalMeans(frames.Printed):
             )
         size = len(self._family_keys()) * (count * (count - 1) // 2 if all_pairs else count - 1)
         remedy = "Use versus(control), or choose fewer levels with at={...}."
-        limits.require("Too many comparisons", size, _MOST_COMPARISONS, remedy)
+        limits.require("Too many comparisons", size, MOST_COMPARISONS, remedy)
         return count
 
     def _compare(
-        self, first: IntArray, second: IntArray, adjust: str, alpha: float
+        self, first: IntArray, second: IntArray, adjust: str, alpha: float, ratio: bool
     ) -> pd.DataFrame:
-        texts, pairs = self._means.term.texts, zip(first.tolist(), second.tolist(), strict=True)
-        names = [f"{texts[i]} - {texts[j]}" for i, j in pairs]
-        return self._table(lambda family: family.compare(first, second, adjust), names, alpha)
+        means, pairs = self._means, zip(first.tolist(), second.tolist(), strict=True)
+        if not isinstance(ratio, bool | np.bool_):
+            raise ValueError(f"ratio={show(ratio)} must be True or False.")
+        if ratio:
+            require_ratios(means)
+
+        def compare(family: ComparedMeans) -> Differences:
+            return (Ratios(means, family) if ratio else family).compare(first, second, adjust)
+
+        texts, sign = means.term.texts, "/" if ratio else "-"
+        return self._table(compare, [f"{texts[i]} {sign} {texts[j]}" for i, j in pairs], alpha)
 
     def _table(
         self, test: Callable[[ComparedMeans], Differences], names: Sequence[Any], alpha: float
@@ -213,13 +238,41 @@ class MarginalMeans(frames.Printed):
 
     def _report(self, alpha: float, most: int | None) -> Summary:
         fit, means = self._fit, self._means
-        title = f"Marginal means of {' by '.join(means.term.titles)}"
-        scale = f"Scale: {frames.scale_in_words(fit, means.estimates.which)}"
+        exceeded = means.how.exceeded
+        value = "value" if exceeded is None or exceeded.labels else exceeded.single
+        scale = f"Scale: {frames.scale_in_words(fit, means.estimates.which, value)}"
         coverage = frames.coverage_in_words(fit, alpha)
         if means.small is not None:
             coverage = f"{100 * (1 - alpha):g}% intervals from the likelihood ratio"
         lines = [scale, coverage]
-        return frames.as_summary(title, self.summary_frame(alpha), lines, means.notes, most)
+        return frames.as_summary(
+            self._heading(), self.summary_frame(alpha), lines, means.notes, most
+        )
+
+    def _heading(self) -> str:
+        return f"Marginal means of {' by '.join(self._means.term.titles)}"
+
+
+class MarginalSlopes(MarginalMeans):
+    """The slope of the mean at each level, as `marginal_slopes` returns them.
+
+    They are compared as marginal means are, by `pairwise`, `versus`, `contrast` and `letters`.
+    """
+
+    def _columns(self, alpha: float) -> dict[str, FloatArray]:
+        """A slope is a contrast already, and has the interval of one."""
+        each = Weights(sparse.identity(len(self._means.term.keys)))
+        found = [family.contrast(each, "none").limits(alpha) for family in families(self._means)]
+        estimates = self._means.estimates
+        either_way = np.isnan(estimates.values) & np.isinf(estimates.errors)
+        ends = np.where(either_way[..., None], [-np.inf, np.inf], np.stack(found, axis=1))
+        return super()._columns(alpha) | frames.interval_columns(ends)
+
+    def _heading(self) -> str:
+        means = self._means
+        assert means.how.slope is not None
+        levels = "".join(f" by {title}" for title in means.term.titles)
+        return f"Marginal slopes of {self._fit.schema.title(means.how.slope.name)}{levels}"
 
 
 def _named(table: pd.DataFrame, family: ComparedMeans) -> pd.DataFrame:

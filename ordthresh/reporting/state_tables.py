@@ -39,19 +39,15 @@ class StateEstimates(MarginalMeans):
         cells = np.arange(len(keys)).reshape(len(occasions.keys), len(levels.keys), -1)
         order = cells.swapaxes(0, 1).ravel()
         columns = {name: values[order] for name, values in self._columns(alpha).items()}
-        index = frames.index_of(titles, keys) if titles else pd.Index(["all"])
-        return frames.noted(columns, frames.remarks(columns["se"]), index)
-
-    def _count(self, all_pairs: bool) -> int:
-        if not self._means.term.titles:
-            raise ValueError("There is nothing to compare. Name the arms with by=, as in by='arm'.")
-        return super()._count(all_pairs)
+        return frames.noted(columns, frames.remarks(columns["se"]), frames.index_of(titles, keys))
 
     def _compare(
-        self, first: IntArray, second: IntArray, adjust: str, alpha: float
+        self, first: IntArray, second: IntArray, adjust: str, alpha: float, ratio: bool
     ) -> pd.DataFrame:
-        table, limits = super()._compare(first, second, adjust, alpha), ["ci_lower", "ci_upper"]
-        table[limits] = table[limits].clip(-self._most, self._most)
+        table = super()._compare(first, second, adjust, alpha, ratio)
+        if not ratio:
+            limits = ["ci_lower", "ci_upper"]
+            table[limits] = table[limits].clip(-self._most, self._most)
         return table
 
     def _report(self, alpha: float, most: int | None) -> Summary:

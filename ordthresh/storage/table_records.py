@@ -12,9 +12,11 @@ from ordthresh.data.reading.new_data import NewData
 from ordthresh.data.schema import Encoded
 from ordthresh.estimators.small_trials.trial_analysis import LatentFamily
 from ordthresh.inference.checks.influence import Influence
-from ordthresh.inference.hypotheses.term_tests import TermTests, TTests
-from ordthresh.inference.means.marginal import Levels, Means, TrialEstimates, TrialMeans
+from ordthresh.inference.hypotheses.tables import LinearTests, PairTests, TermTests
+from ordthresh.inference.means.frequencies import WeightedRows
+from ordthresh.inference.means.marginal import Averaging, Levels, Means, TrialEstimates, TrialMeans
 from ordthresh.inference.means.marginal_effects import Effect, Margins
+from ordthresh.inference.means.slopes import Slope
 from ordthresh.inference.mixed.known_subjects import SubjectFit, SubjectRows
 from ordthresh.inference.prediction.intervals import (
     DistributionFunction,
@@ -22,13 +24,14 @@ from ordthresh.inference.prediction.intervals import (
     Predicted,
     Quantiles,
 )
+from ordthresh.inference.prediction.quantiles import Points
 from ordthresh.inference.statistic import TestStatistic
 from ordthresh.inference.table_names import TestRow, TestTable, answering_to_both
 from ordthresh.inference.transitions.state_means import BoundedEstimates
 from ordthresh.reporting.comparison import Comparison
 from ordthresh.reporting.estimates import MarginalEffects, PredictionResults
 from ordthresh.reporting.influence_results import InfluenceResults
-from ordthresh.reporting.marginal_means import MarginalMeans
+from ordthresh.reporting.marginal_means import MarginalMeans, MarginalSlopes
 from ordthresh.reporting.state_tables import StateEstimates
 from ordthresh.reporting.summary import Summary, Table
 from ordthresh.storage.record import Fields, Record, with_attributes
@@ -101,7 +104,18 @@ def _plain_table(table: Any) -> Fields:
     return {"plain": plain}
 
 
-_OF_T_TESTS = ("effect", "sd", "df_denom")
+def _pair_tests(table: Fields, contrasts: FloatArray, term: str, coding: FloatArray) -> PairTests:
+    frame = answering_to_both(_frame(**table))
+    values = frame, contrasts, term, list(frame.index), coding
+    return with_attributes(PairTests, dict(zip(_OF_PAIRS, values, strict=True)))
+
+
+def _pair_tests_fields(tests: PairTests) -> Fields:
+    table, coding = _frame_fields(tests.result_frame), tests.term_encoding_matrix
+    return {"table": table, "contrasts": tests.contrasts, "term": tests.term, "coding": coding}
+
+
+_OF_PAIRS = ("result_frame", "contrasts", "term", "contrast_labels", "term_encoding_matrix")
 FOUND = {"found": "cache"}  # the findings of any fit, and their name in files
 _OF_MEANS = "_fit _outcome_titles _outcomes"
 _OF_REPORTS = list(vars(Summary("")))
@@ -122,6 +136,11 @@ TABLE_RECORDS = [
         most="_most",
     ),
     Record("means", Means, upgrades={2: _earlier_means}),
+    _table("marginal slopes", MarginalSlopes, _OF_MEANS, means="_means"),
+    Record("averaging", Averaging),
+    Record("points", Points),
+    Record("slope", Slope),
+    Record("weighted rows", WeightedRows),
     Record("levels", Levels),
     Record("estimates", Estimates),
     Record("bounded estimates", BoundedEstimates),
@@ -153,11 +172,12 @@ TABLE_RECORDS = [
         attributes=[*vars(TermTests(_EMPTY, "F", [])), "dframe"],
     ),
     Record(
-        "t tests",
-        TTests,
-        store=lambda tests: {"t": tests.tvalue, **{n: getattr(tests, n) for n in _OF_T_TESTS}},
-        attributes=vars(TTests(*np.ones((4, 1)))),
+        "linear tests",
+        LinearTests,
+        store=lambda tests: {"given": tests._given},
+        attributes={*vars(LinearTests({"t": np.ones(1), "df_denom": 1})), "fvalue", "df_num"},
     ),
+    Record("pair tests", PairTests, _pair_tests, _pair_tests_fields, attributes=_OF_PAIRS),
     Record(
         "test table",
         (TestTable, TestRow),

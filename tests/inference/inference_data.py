@@ -10,6 +10,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import simulated
 
 from ordthresh import ThresholdModel, datasets
@@ -35,6 +36,20 @@ def measurements(seed=6, n=150):
 
 def field():
     return simulated.trial(seed=5, varieties=5, plots=16, occasions=3, categories=4)
+
+
+def visits(seed=0, n=90):
+    """Three arms at four weeks. Centres and sexes are unbalanced, and some visits are missed."""
+    rng = np.random.default_rng(seed)
+    subject, week = np.divmod(np.arange(4 * n), 4)
+    arm, centre = subject % 3, rng.choice(3, n, p=[0.55, 0.3, 0.15])[subject]
+    sex, age = (rng.random(n)[subject] < 0.3 + 0.2 * centre) * 1, rng.uniform(1, 5, n)[subject]
+    latent = (0.2 + 0.3 * arm) * week + (centre - arm * sex) / 2 + 0.2 * (age - 3) ** 2
+    latent += rng.normal(size=n)[subject] + rng.logistic(size=4 * n)
+    labels = {"arm": np.array(list("abc"))[arm], "centre": np.array(list("uvw"))[centre]}
+    data = pd.DataFrame({"id": subject, "week": week, "sex": np.array(list("FM"))[sex], **labels})
+    data = data.assign(age=age.round(2), y=np.digitize(latent, [0, 1.3, 2.6]) + 1)
+    return data[rng.random(4 * n) > 0.05 * week].reset_index(drop=True)
 
 
 def never_lodging(level="V02"):
@@ -86,3 +101,4 @@ if __name__ == "__main__":
     survey().to_csv(Path(sys.argv[1]) / "survey.csv", index=False)
     field().to_csv(Path(sys.argv[1]) / "field.csv", index=False)
     measurements().to_csv(Path(sys.argv[1]) / "measurements.csv", index=False)
+    visits().to_csv(Path(sys.argv[1]) / "visits.csv", index=False)

@@ -7,6 +7,7 @@ import outside_data
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from statsmodels.duration.survfunc import SurvfuncRight
 from statsmodels.tools.sm_exceptions import ValueWarning
 from transition_data import model, trial
 
@@ -32,8 +33,12 @@ def test_a_covariate_that_the_occasion_fixes_follows_its_schedule(rows_removed):
     start = whole.head(1)
     for exog in (start, start[["y", "arm", "gap"]], start[["y", "arm"]], whole.head(3)):
         assert_allclose(estimates(result.state_probabilities(exog=exog)), expected)
-    own = estimates(result.state_probabilities(exog=whole.assign(gap=30)))
+    own = estimates(result.state_probabilities(exog=whole.assign(gap=30 * (whole.day > 0))))
     assert np.abs(own - expected).max() > 0.01
+    assert_allclose(estimates(result.state_probabilities(exog=start, at={"gap": 30})), own)
+    if not rows_removed:
+        with pytest.warns(ValueWarning, match=r"schedule \(1, 1, 6, 12, 3\).*at=\{'gap'"):
+            result.state_probabilities(exog=start.assign(gap=30))
 
 
 def test_one_row_of_a_covariate_that_changes_freely_warns():
@@ -89,13 +94,50 @@ def followed_up(seed, exact, n=400):
     return data.assign(day=data.groupby("id").cumcount(), gap=data.groupby("id").years.diff())
 
 
-@pytest.mark.parametrize("kept", ["years", "gap"])
-@pytest.mark.parametrize("seed", range(3))
-def test_deaths_that_are_recorded_when_they_happen_warn(seed, kept):
-    columns = ["id", "day", "y", kept]
+def as_dates(years):
+    return (pd.Timestamp("2001-01-01") + pd.to_timedelta(365 * years, "D")).dt.strftime("%Y-%m-%d")
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        lambda d: d.years,
+        lambda d: d.gap,
+        lambda d: (12 * d.years).round(),
+        lambda d: as_dates(d.years),
+    ],
+    ids=["years", "gaps", "months", "dates"],
+)
+@pytest.mark.parametrize("seed", range(2))
+def test_deaths_that_are_recorded_when_they_happen_warn(seed, times):
+    exact, at_visits = (followed_up(seed, how).assign(t=times) for how in (True, False))
     with pytest.warns(ValueWarning, match="recorded when it happens.*Deaths between visits"):
-        model(followed_up(seed, exact=True)[columns], "y ~ previous")
-    model(followed_up(seed, exact=False)[columns], "y ~ previous")
+        model(exact[["id", "day", "y", "t"]], "y ~ previous")
+    model(at_visits[["id", "day", "y", "t"]], "y ~ previous")
+
+
+def on_a_grid(records):
+    ends = records.groupby("id")["years"].max().rename("end").reset_index()
+    grid = pd.DataFrame({"year": np.arange(6.0)}).merge(ends, how="cross")
+    grid = pd.merge_asof(
+        grid, records.sort_values("years"), left_on="year", right_on="years", by="id"
+    )
+    return grid[(grid["year"] <= grid["end"]) | (grid["y"] == 4)]
+
+
+@SEPARATED
+def test_a_grid_of_times_gives_the_hearts_the_deaths_of_kaplan_and_meier():
+    data = outside_data.read("heart_grafts.csv").rename(columns={"patient": "id", "state": "y"})
+    grid = on_a_grid(data.assign(gap=data.groupby("id").years.diff()))
+    result = model(grid, "y ~ 1", time="year", nominal="C(previous)", thresholds_by_time=True).fit()
+    last = data.groupby("id").last()
+    survival = SurvfuncRight(last.years, last.y == 4)
+    dead = 1 - survival.surv_prob[survival.surv_times <= 5][-1]
+    assert estimates(result.state_probabilities())[-1] == pytest.approx(dead, abs=0.01)
+
+
+def test_a_grid_of_times_does_not_warn_of_the_columns_that_it_was_made_from():
+    model(on_a_grid(followed_up(0, exact=True)), "y ~ previous", time="year")
 
 
 def test_the_summary_reports_subjects_that_differ_lastingly():

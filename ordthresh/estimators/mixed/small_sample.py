@@ -18,7 +18,7 @@ scale of the variances, so a stratum keeps its own even if its variance is estim
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -83,19 +83,36 @@ class _RestrictedFit(NamedTuple):
     relative_root: FloatArray
 
 
+@dataclass(frozen=True)
+class WorkingModels:
+    """The working model at any variances, with the weights and `scores` of the fit's own modes."""
+
+    x: sparse.csr_matrix
+    random: RandomDesign
+    scores: FloatArray
+    weights: FloatArray
+    n_ratings: float
+
+    @classmethod
+    def of(cls, design: Design, estimate: MixedEstimate) -> WorkingModels:
+        spec = estimate.spec
+        root = spec.random.root(estimate.params[spec.covariance])
+        scores, weights = _at_modes(design, estimate, RandomDesign.of(design, spec.random), root)
+        design, rows = each_copy(design)
+        counts = np.ones(len(design)) if design.weights is None else design.weights
+        x, random = location_columns(design), RandomDesign.of(design, spec.random)
+        return cls(x, random, scores[rows], weights[rows], float(counts[weights[rows] > 0].sum()))
+
+    def at(self, root: FloatArray) -> WorkingModel:
+        return WorkingModel(self.x, self.random, self.weights, self.n_ratings, root)
+
+
 def _restricted_fit(design: Design, estimate: MixedEstimate) -> _RestrictedFit:
-    spec = estimate.spec
+    models, spec = WorkingModels.of(design, estimate), estimate.spec
     root = spec.random.root(estimate.params[spec.covariance])
-    scores, weights = _at_modes(design, estimate, RandomDesign.of(design, spec.random), root)
-    design, rows = each_copy(design)
-    random, x = RandomDesign.of(design, spec.random), location_columns(design)
-    scores, weights = scores[rows], weights[rows]
-    counts = np.ones(len(design)) if design.weights is None else design.weights
-    n_ratings = float(counts[weights > 0].sum())
-    fitted = WorkingModel(x, random, weights, n_ratings, root)
-    phi, relative_root = _restricted_variances(fitted, root, scores)
-    restricted = WorkingModel(x, random, weights, n_ratings, relative_root)
-    return _RestrictedFit(fitted, restricted, phi, relative_root)
+    fitted = models.at(root)
+    phi, relative_root = _restricted_variances(fitted, root, models.scores)
+    return _RestrictedFit(fitted, models.at(relative_root), phi, relative_root)
 
 
 def shift_basis(spec: Specification) -> sparse.csr_matrix:

@@ -63,6 +63,19 @@ class WorkingModel:
         # For each effect, the positions of its levels among the columns of Z.
         self._places = [column for at in random.positions for column in at.T]
 
+    def explained_share(self, factor: int) -> float:
+        """How much of the variance of differences between a factor's intercepts is predicted.
+
+        With K = L'Z'inv(V) X, the standardised effects' errors have the covariance inv(H) + K C K'.
+        For n levels, the mean variance of a difference is 2 (trace - total / n) / (n - 1).
+        """
+        levels = self.random.positions[factor][:, 0]
+        ones, k = np.zeros(self._root.shape[0]), (self._root.T @ self._zvx)[levels]
+        ones[levels] = 1.0
+        k -= k.mean(axis=0)
+        trace = self._factor.inverse_blocks(levels[:, None]).sum() + np.vdot(k @ self.covariance, k)
+        return 1 - float(trace - ones @ self._factor.solve(ones) / len(levels)) / (len(levels) - 1)
+
     def covariance_derivatives(self) -> FloatArray:
         """Those of C in the variance parameters: C X'inv(V) V_k inv(V) X C."""
         derivatives = [self.covariance]

@@ -40,6 +40,7 @@ from ordthresh.spec.specification import Specification
 # A cell with less of a mean's variance, beside the cell that has most, is left to the remainder.
 _NEGLIGIBLE = 1e-4
 _LEAST_RATIO = 0.25  # of observed to expected information, which Cauchy's link can make negative
+_ROUNDING = 1e-13  # of the variances of its terms, in that of a contrast
 _FINER = 1e-6  # of two partitions that hold as much of a contrast, each further cell counts so much
 
 
@@ -118,20 +119,27 @@ class TrialAnalysis:
     def single_test(self, c: FloatArray) -> RatioTests:
         """For one contrast of the locations, as a row."""
         gradient = c @ to_locations(self.spec)
-        family = LatentFamily(self, gradient @ self.params, gradient)
-        return RatioTests(family, sparse.identity(1, format="csr"), np.ones(1, dtype=bool))
+        return LatentFamily(self, gradient @ self.params, gradient, are_contrasts=True).each
 
 
 class LatentFamily:
     """Linear functions of the parameters that are compared with one another, such as some means.
 
     `values` are finite. A function whose ratings all lie at one end has that side in `ends`.
+    Functions that `are_contrasts` themselves, as slopes are, do not depend on the scale's zero.
     """
 
-    def __init__(self, analysis: TrialAnalysis, values: FloatArray, gradients: FloatArray) -> None:
+    def __init__(
+        self,
+        analysis: TrialAnalysis,
+        values: FloatArray,
+        gradients: FloatArray,
+        are_contrasts: bool = False,
+    ) -> None:
         self.analysis, self.values, self.gradients = analysis, values, gradients
-        self.locations = analysis.in_locations(gradients)
-        steps = np.diff(self.locations, axis=0) if len(values) > 1 else self.locations
+        self.locations, self.are_contrasts = analysis.in_locations(gradients), are_contrasts
+        is_alone = are_contrasts or len(values) == 1
+        steps = self.locations if is_alone else np.diff(self.locations, axis=0)
         self.partition = analysis.partitions[analysis.partition_for(steps)]
         a, information = self.locations @ self.partition.influence.T, self.partition.information
         shares = a**2 / information
@@ -143,7 +151,7 @@ class LatentFamily:
         self.of_spacing = fixed @ analysis.of_spacing @ fixed.T
         # A mean rests on its own cells with weights that add up to 1.
         at_end = np.maximum(a, 0.0) @ self.partition.ends
-        is_mean = np.isclose(np.abs(a).sum(axis=1), 1.0, atol=0.01)
+        is_mean = np.isclose(np.abs(a).sum(axis=1), 1.0, atol=0.01) & (not are_contrasts)
         self.ends = np.where(is_mean & (np.abs(at_end) > 0.99), np.sign(at_end), 0.0)
 
     @cached_property
@@ -152,7 +160,8 @@ class LatentFamily:
         return self.tests(sparse.identity(len(self.values), format="csr"))
 
     def tests(self, weights: sparse.csr_matrix) -> RatioTests:
-        return RatioTests(self, weights, np.abs(weights @ np.ones(len(self.values))) < 1e-9)
+        add_to_zero = np.abs(weights @ np.ones(len(self.values))) < 1e-9
+        return RatioTests(self, weights, add_to_zero | self.are_contrasts)
 
 
 class RatioTests:
@@ -174,6 +183,11 @@ class RatioTests:
         held, remainders, of_spacing = (
             np.maximum(quadratic_forms(weights, m), 0.0) for m in matrices
         )
+        # The model may fix a contrast, such as an interaction that it does not have.
+        self._is_fixed = held + of_spacing <= _ROUNDING * (
+            weights.power(2) @ family.held.diagonal()
+        )
+        self.values[self._is_fixed] = self.values[self._is_fixed].round(9)
         # The spacing was estimated as if a subject's ratings were independent.
         of_spacing *= 1.0 if variance is None else np.maximum(self._effects, 1.0)
         # A mean is measured from the thresholds, so the spacing bears on it even at zero.
@@ -188,12 +202,17 @@ class RatioTests:
             self.values,
         )
         self.errors = np.where(total > 0, np.inf, np.sqrt(held * self._effects + of_spacing))
+        self.errors[self._is_fixed], self.estimates[self._is_fixed] = (
+            0.0,
+            self.values[self._is_fixed],
+        )
 
     @cached_property
     def statistics(self) -> FloatArray:
         """t, for the hypothesis that each is zero."""
         t = np.sign(self.values) * np.sqrt(self._sums.ratios(-self.values) / self._effects)
-        return np.where(self._rises & (t < 0) | self._falls & (t > 0), 0.0, t)
+        t[self._rises & (t < 0) | self._falls & (t > 0)] = 0.0
+        return np.where(self._is_fixed, np.nan, t)
 
     def limits(self, critical: FloatArray) -> FloatArray:
         """Lower and upper limits."""
@@ -207,4 +226,4 @@ class RatioTests:
             middle = d + extra[short] / (2 * d)  # of the quadratic's two roots
             limit[short] = gap / (middle - np.sqrt(middle**2 - gap))
             limits.append(side * np.where(is_open, np.inf, limit))
-        return np.column_stack(limits)
+        return np.where(self._is_fixed[:, None], self.values[:, None], np.column_stack(limits))

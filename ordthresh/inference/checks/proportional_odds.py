@@ -43,8 +43,10 @@ def proportional_odds_table(fit: Fit) -> pd.DataFrame:
     columns = ["statistic", "df", "df_denom", "pvalue", "test"]
     table = pd.DataFrame(rows, pd.Index([name for name, _ in hypotheses], name="term"), columns)
     doubtful = np.array([test.name == "score" and bool(test.note) for test in tests])
-    if (doubtful := doubtful & (table["pvalue"] > score.CONVINCING)).any():
-        table["note"] = np.where(doubtful, "few subjects: little power", "")
+    causes = [table["pvalue"] < score.CONVINCING, doubtful & (table["pvalue"] > score.CONVINCING)]
+    remarks = ["make it nominal, and report superiority()", "few subjects: little power"]
+    if np.any(causes):
+        table["note"] = np.select(causes, remarks, "")
     return table.drop(columns="df_denom") if table["df_denom"].isna().all() else table
 
 

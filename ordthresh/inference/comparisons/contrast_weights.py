@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Mapping
 from fractions import Fraction
@@ -10,22 +11,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
+from scipy import sparse
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from ordthresh import _limits as limits
 from ordthresh._messages import announce, choose, listing, show, warn
 from ordthresh._typing import FloatArray
-from ordthresh.data.reading.columns import Labels, is_number
+from ordthresh.data.reading.columns import Labels, is_number, text
 from ordthresh.data.reading.level_order import for_contrast
 from ordthresh.data.reading.other_frames import to_pandas
+from ordthresh.inference import variables
 from ordthresh.inference.means.marginal import Levels, Means
 
 _DEGREES = ("linear", "quadratic", "cubic", "quartic", "degree 5", "degree 6")
+MOST_COMPARISONS = 10_000_000
 
 
-def contrasts_of(means: Means, given: Any) -> tuple[list[Any], FloatArray]:
+def contrasts_of(means: Means, given: Any) -> tuple[list[Any], FloatArray | sparse.csr_matrix]:
     """As `read_contrasts`, but "poly" and "consecutive" take "month 6" before "month 12"."""
     if not isinstance(given, str):
         return read_contrasts(given, means.term)
+    if choose("c", given, ("poly", "consecutive", "interaction")) == "interaction":
+        return _interactions(means)
     order = _natural_order(means, patsy.Poly if given == "poly" else patsy.Diff)
     in_order = Levels(means.term.titles, [means.term.keys[i] for i in order])
     names, weights = read_contrasts(given, in_order)
@@ -48,8 +55,7 @@ def _natural_order(means: Means, coding: Any) -> list[int]:
 def read_contrasts(given: Any, levels: Levels) -> tuple[list[Any], FloatArray]:
     """The names of the contrasts, and their weights as contrasts by levels."""
     if isinstance(given, str):
-        named = choose("c", given, ("poly", "consecutive"))
-        return _polynomial(levels) if named == "poly" else _consecutive(levels)
+        return _polynomial(levels) if given == "poly" else _consecutive(levels)
     rows = _named_rows(to_pandas(given))
     if not rows:
         raise ValueError("There are no contrasts in c. Give at least one row of weights.")
@@ -64,7 +70,7 @@ def _named_rows(given: Any) -> list[tuple[Any, Any]]:
     except TypeError:
         raise ValueError(
             f"c={show(given)} is no contrast. Give a matrix with a column for each level, a dict "
-            "of named weights, 'poly' or 'consecutive'."
+            "of named weights, 'poly', 'consecutive' or 'interaction'."
         ) from None
     if items and all(np.isscalar(item) for item in items):  # the weights of a single contrast
         return [("c0", given)]
@@ -96,6 +102,25 @@ def _weights(name: Any, given: Any, levels: Levels) -> FloatArray:
     if not weights.any():
         raise ValueError(f"The weights of the contrast {show(name)} are all zero. Leave it out.")
     return weights
+
+
+def _interactions(means: Means) -> tuple[list[Any], sparse.csr_matrix]:
+    """Every pair of one variable's levels, crossed with every pair of each other variable's."""
+    labels = [list(map(text, variables.labels_of(own))) for own in means.compared.values()]
+    if len(labels) < 2 or min(map(len, labels)) < 2:
+        raise ValueError(
+            "'interaction' needs two or more variables to compare, each with several levels, as "
+            f"in marginal_means(['arm', 'visit']). These compare {listing(means.term.titles)}."
+        )
+    count = math.prod(math.comb(len(own), 2) for own in labels) * len(means.by.keys)
+    limits.require("Too many comparisons", count, MOST_COMPARISONS, "Choose levels with at={...}.")
+    names, weights = [], sparse.identity(1)
+    for own in labels:
+        first, second = np.triu_indices(len(own), 1)
+        names.append([f"({own[i]} - {own[j]})" for i, j in zip(first, second, strict=True)])
+        unit = sparse.identity(len(own), format="csr")
+        weights = sparse.kron(weights, unit[first] - unit[second], "csr")
+    return list(map(" x ".join, itertools.product(*names))), weights
 
 
 def _consecutive(levels: Levels) -> tuple[list[Any], FloatArray]:

@@ -6,16 +6,7 @@ statistic d / se, and the interval d -/+ c se for the family's critical value c.
 
 In two cases Wald's statistic gives way to another, t. Probabilities and mean scores differ only if
 the latent means do, so in a small trial they must pass that test too. And under scale effects, t is
-taken in a unit that does not depend on their coding. Such a t implies the standard error d / t
-where the contrast is zero. As in Wilson's interval for a proportion, each value is then tested
-with the error that holds there, which is taken to change linearly from d / t at zero to se at d.
-For d > 0 the limits are
-
-    upper = d + c se
-    lower = d (1 - c / t)                       if t < c
-            d (t - c) / (t - c + c se t / d)    otherwise
-
-so the interval excludes zero exactly if the test rejects.
+taken in a unit that does not depend on their coding. `tested` has the intervals for such a t.
 """
 
 from __future__ import annotations
@@ -26,12 +17,18 @@ from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ordthresh._messages import listing, warn
 from ordthresh._typing import BoolArray, FloatArray, IntArray
 from ordthresh.inference.comparisons import multiplicity
+from ordthresh.inference.comparisons.tested import (
+    Tested,
+    limits_from_test,
+    same_tail,
+    with_latent_test,
+)
 from ordthresh.inference.fit import Fit, limits_around, ratios
 from ordthresh.inference.hypotheses import wald
 from ordthresh.inference.means import nesting
@@ -48,19 +45,7 @@ from ordthresh.numerics.sparse_rows import quadratic_forms
 
 Weights: TypeAlias = sparse.csr_matrix  # contrasts by levels
 
-
-@dataclass(frozen=True)
-class Tested:
-    """Contrasts, NaN where they cannot be estimated and with an infinite error where they diverge.
-
-    `df` is None unless each has its own. `limits` gives the intervals from their critical values.
-    """
-
-    values: FloatArray
-    errors: FloatArray
-    statistics: FloatArray
-    df: FloatArray | None
-    limits: Callable[[FloatArray], FloatArray]
+_CANCELLED = 1e-9  # of its terms, as an interaction is that the model does not have
 
 
 @dataclass(frozen=True)
@@ -75,16 +60,23 @@ class Differences:
     limits: Callable[[float], FloatArray]
 
 
+def pair_weights(first: IntArray, second: IntArray, count: int) -> Weights:
+    """Of the differences `first` less `second`, among so many levels."""
+    entries = np.tile([1.0, -1.0], len(first)), np.column_stack([first, second]).ravel()
+    return Weights((*entries, 2 * np.arange(len(first) + 1)), (len(first), count))
+
+
 class ComparedMeans(ABC):
     """The means that are compared with one another: one outcome, at one level of `by`."""
 
     statistic: str  # its name
 
     def __init__(self, means: Means, group: int, outcome: int) -> None:
-        self.rows, self.outcome = means.rows_of(group), outcome
+        self.group, self.rows, self.outcome = group, means.rows_of(group), outcome
         self.fit, self.gap = means.estimates.fit, means.gap[self.rows]
         self.values, self.lacking = means.values[self.rows, outcome], means.lacking[self.rows]
         self.shown = means.estimates.values[self.rows, outcome]
+        self.alike = means.are_alike[self.rows]
 
     @abstractmethod
     def tested(self, weights: Weights) -> Tested:
@@ -96,9 +88,7 @@ class ComparedMeans(ABC):
 
     def compare(self, first: IntArray, second: IntArray, adjust: str) -> Differences:
         """`first` less `second`."""
-        entries = np.tile([1.0, -1.0], len(first)), np.column_stack([first, second]).ravel()
-        shape = len(first), len(self.values)
-        return self.contrast(Weights((*entries, 2 * np.arange(len(first) + 1)), shape), adjust)
+        return self.contrast(pair_weights(first, second, len(self.values)), adjust)
 
     def contrast(self, weights: Weights, adjust: str) -> Differences:
         """Only the contrasts that can be tested count as the family."""
@@ -121,17 +111,20 @@ class ComparedMeans(ABC):
         if found.df is None or self.fit.uses_t:
             return Differences(values, errors, statistics, found.df, family.p_values(), limits)
         # A table that has the column z shows the normal deviate with the same p-value.
-        z = _same_tail(statistics, found.df, None)
+        z = same_tail(statistics, found.df, None)
         return Differences(values, errors, z, None, family.p_values(), limits)
 
     def _estimable(self, weights: Weights) -> BoolArray:
         estimable, largest = abs(weights) @ self.lacking == 0, abs(weights).max(axis=1)
         for gap in self.gap.T[np.abs(self.gap).max(axis=0, initial=0.0) > 0.5]:
             estimable &= np.abs(weights @ gap) <= largest.toarray()[:, 0]
+        if self.alike.any():  # how such means differ from one another is unknown, and not zero
+            within, net = abs(weights) @ self.alike, np.abs(weights @ self.alike)
+            estimable &= np.isclose(within, net) | (abs(weights) @ ~self.alike == 0)
         return estimable
 
 
-class RatioComparisons(ComparedMeans):
+class TrialComparisons(ComparedMeans):
     """Latent means in a small trial."""
 
     statistic = "likelihood ratio"
@@ -161,7 +154,7 @@ class RatioComparisons(ComparedMeans):
         return weights @ (weights @ self.family.held).T
 
 
-class SavedComparisons(RatioComparisons):
+class SavedComparisons(TrialComparisons):
     """Means that an earlier release saved keep their estimates, and get the present tests."""
 
     def __init__(self, means: Means, saved: Means, group: int) -> None:
@@ -175,7 +168,7 @@ class SavedComparisons(RatioComparisons):
         def limits(critical: FloatArray) -> FloatArray:
             found = now.limits(critical)
             parts = then.values, then.errors, now.statistics, critical
-            found[kept] = _test_based_limits(*(part[kept] for part in (*parts, ~kept)))
+            found[kept] = limits_from_test(*(part[kept] for part in (*parts, ~kept)))
             return found
 
         values, errors = np.where(kept, [then.values, then.errors], [now.values, now.errors])
@@ -192,7 +185,7 @@ class WaldComparisons(ComparedMeans):
         self.which, self.latent = means.estimates.which, latent
         self.statistic = "Wald" if latent is None else f"Wald and {latent.statistic}"
         self.gradients = means.gradients[self.rows, outcome]
-        self.follow_latent = follow_latent_means(means)
+        self.follow_latent, self.are_slopes = follow_latent_means(means), bool(means.how.slope)
         self.unbounded = np.isinf(means.estimates.errors[self.rows, outcome])
 
     def tested(self, weights: Weights) -> Tested:
@@ -205,57 +198,47 @@ class WaldComparisons(ComparedMeans):
     def _latent(self, weights: Weights) -> Tested:
         fit, df = self.fit, self._own_df(weights)
         values, diverges = _in_limit(fit, weights, self.values, self.gradients)
-        errors = np.where(diverges, np.inf, self._errors(weights, self.gradients))
+        errors = np.where(diverges, np.inf, self.errors_of(weights, self.gradients))
+        values[errors == 0] = _beyond_rounding(weights[errors == 0], self.values)
         in_unit = wald.in_average_unit(fit, self.values, self.gradients)
-        at_zero = errors if in_unit is self.gradients else self._errors(weights, in_unit)
+        at_zero = errors if in_unit is self.gradients else self.errors_of(weights, in_unit)
         statistics = np.where(diverges, np.nan, ratios(values, at_zero))
         held = self.latent.tested(weights[diverges]) if self.latent and diverges.any() else None
         if held is None:
             values[diverges] = _limits(fit, weights[diverges], self.gradients)
         else:
             values[diverges] = held.values
-            statistics[diverges] = _same_tail(held.statistics, held.df, fit.df)
+            statistics[diverges] = same_tail(held.statistics, held.df, fit.df)
 
         def limits(critical: FloatArray) -> FloatArray:
             found = limits_around(values, critical * errors)
             other = ~np.isnan(statistics) & ~diverges & (at_zero != errors)
             parts = (values, errors, statistics, critical, diverges)
-            found[other] = _test_based_limits(*(part[other] for part in parts))
+            found[other] = limits_from_test(*(part[other] for part in parts))
             if held is not None:
-                found[diverges] = held.limits(_same_tail(critical[diverges], fit.df, held.df))
+                found[diverges] = held.limits(same_tail(critical[diverges], fit.df, held.df))
             return found
 
         return Tested(values, errors, statistics, df, limits)
 
     def _bounded(self, weights: Weights) -> Tested:
         fit, values, df = self.fit, weights @ self.values, self._own_df(weights)
-        spread, diverges = self._errors(weights, self.gradients), abs(weights) @ self.unbounded > 0
-        errors, spread = np.where(diverges, np.inf, spread), spread * (not has_runaway_scale(fit))
-        statistics, other = ratios(values, errors), np.zeros(len(values), dtype=bool)
-        if self.latent is not None:
-            latent = self.latent.tested(weights)
-            assert latent.df is not None
-            other = (np.diff(weights.indptr) == 2) & (np.ravel(weights.sum(axis=1)) == 0)
-            other &= errors > 0 if self.follow_latent else diverges
-            if self.follow_latent:
-                needed, df = latent.statistics, np.fmin(latent.df, np.inf if df is None else df)
-            else:
-                needed = _same_tail(latent.statistics, latent.df, fit.df if df is None else df)
-            # Where separation leaves the probabilities no variance, the latent test decides.
-            own = np.where(spread > 0, np.abs(ratios(values, spread)), np.inf)
-            statistics[other] = (np.sign(values.round(12)) * np.minimum(own, np.abs(needed)))[other]
-
-        def limits(critical: FloatArray) -> FloatArray:
-            found = limits_around(values, critical * errors)
-            parts = (values, spread, statistics, critical, diverges)
-            span = np.ptp(fit.schema.scores) if self.which == "mean" else 1.0
-            span = span * weights[other].max(axis=1).toarray() if other.any() else span
-            found[other] = np.clip(
-                _test_based_limits(*(part[other] for part in parts)), -span, span
-            )
+        spread, diverges = (
+            self.errors_of(weights, self.gradients),
+            abs(weights) @ self.unbounded > 0,
+        )
+        spread, add_to_zero = spread * (not has_runaway_scale(fit)), _add_to_zero(weights)
+        # A sum such as an area is an average, and like any takes its separated parts as known.
+        diverges &= add_to_zero | (spread == 0) | self.are_slopes
+        found = Tested.by_wald(values, np.where(diverges, np.inf, spread), df)
+        if self.latent is None:
             return found
-
-        return Tested(values, errors, statistics, df, limits)
+        latent = self.latent.tested(weights)
+        latent = replace(latent, statistics=np.where(add_to_zero, latent.statistics, np.nan))
+        follow = (np.diff(weights.indptr) == 2) & add_to_zero & self.follow_latent
+        span = np.ptp(fit.schema.scores) if self.which == "mean" else 1.0
+        spans = span * np.ravel(abs(weights).sum(axis=1)) / 2
+        return with_latent_test(fit, found, spread, latent, follow, spans)
 
     def covariance(self, weights: Weights) -> FloatArray:
         if self.latent is not None and has_runaway_scale(self.fit):
@@ -264,24 +247,18 @@ class WaldComparisons(ComparedMeans):
         gradients[self.fit.diverges(gradients)] = 0.0
         return gradients @ self.fit.for_tests.matrix @ gradients.T
 
-    def _errors(self, weights: Weights, gradients: FloatArray) -> FloatArray:
+    def errors_of(self, weights: Weights, gradients: FloatArray) -> FloatArray:
         # Taken from one of them, the means lose the variance that they share, and no digits.
         anchor, matrix = gradients[np.argmin(self.unbounded)], self.fit.for_tests.matrix
         rows = np.vstack([gradients - anchor, anchor])
         covariance, totals = rows @ matrix @ rows.T, np.ravel(weights.sum(axis=1))
         variances = quadratic_forms(weights, covariance[:-1, :-1])
         variances += totals * (2 * (weights @ covariance[:-1, -1]) + totals * covariance[-1, -1])
-        rounding = 1e-13 * (weights.power(2) @ covariance.diagonal()[:-1])
+        # Equal slopes differ by the rounding of their central differences.
+        rounding = weights.power(2) @ (
+            1e-13 * covariance.diagonal()[:-1] + 1e-16 * covariance[-1, -1]
+        )
         return np.sqrt(np.where(variances > rounding, variances, 0.0))
-
-
-def _same_tail(
-    t: FloatArray, df: FloatArray | float | None, other: FloatArray | float | None
-) -> FloatArray:
-    """The statistics on `other` df that have the p-values of these on `df`; None is the normal."""
-    tail = special.ndtr(-np.abs(t)) if df is None else special.stdtr(df, -np.abs(t))
-    size = -(special.ndtri(tail) if other is None else special.stdtrit(other, tail))
-    return np.sign(t) * np.where(tail > 1e-100, size, np.abs(t))
 
 
 def _in_limit(
@@ -295,6 +272,15 @@ def _in_limit(
     return weights @ values, diverges
 
 
+def _add_to_zero(weights: Weights) -> BoolArray:
+    return _beyond_rounding(weights, np.ones(weights.shape[1])) == 0
+
+
+def _beyond_rounding(weights: Weights, values: FloatArray) -> FloatArray:
+    sums = weights @ values
+    return np.where(np.abs(sums) > _CANCELLED * (abs(weights) @ np.abs(values)), sums, 0.0)
+
+
 def _limits(fit: Fit, weights: Weights, gradients: FloatArray) -> FloatArray:
     """Plus or minus infinity for contrasts that diverge, or NaN if the data do not say which."""
     found = np.empty(weights.shape[0])
@@ -302,21 +288,6 @@ def _limits(fit: Fit, weights: Weights, gradients: FloatArray) -> FloatArray:
         own = product_beyond_rounding(weights[span], gradients)
         found[span] = fit.limit_of(np.full(len(own), np.nan), own)
     return found
-
-
-def _test_based_limits(
-    values: FloatArray, errors: FloatArray, t: FloatArray, critical: FloatArray, diverges: BoolArray
-) -> FloatArray:
-    """The limits in the module's docstring, found for positive contrasts and mirrored."""
-    size, t = np.abs(values), np.abs(t)
-    # Without a difference there is nothing to divide, and the two errors agree.
-    at_zero = np.where((t > 1e-8) & (size > 0), size / np.maximum(t, 1e-8), np.inf)
-    at_zero = np.where(size > 1e-12, at_zero, np.where(diverges, np.inf, errors))
-    errors = np.where(errors > 0, errors, at_zero)  # separation leaves none at the estimate
-    lower, rejects = size - critical * at_zero, t > critical
-    lower[rejects] /= 1 + critical[rejects] * (errors[rejects] - at_zero[rejects]) / size[rejects]
-    upper = np.where(diverges, np.inf, size + critical * errors)
-    return np.where(values < 0, [-upper, -lower], [lower, upper]).T
 
 
 def _correlation(covariance: FloatArray) -> FloatArray:
@@ -336,18 +307,17 @@ def families(means: Means) -> Iterator[ComparedMeans]:
                 yield SavedComparisons(means, saved, group)
             return
     if means.small is not None:
-        yield from (RatioComparisons(means, group) for group in range(len(means.by.keys)))
+        yield from (TrialComparisons(means, group) for group in range(len(means.by.keys)))
         return
     behind = latent_means_behind(means)
-    if not is_small(means.estimates.fit):
-        means = replace(means, estimates=replace(means.estimates, fit=_for_wald(means)))
+    means = replace(means, estimates=replace(means.estimates, fit=for_wald(means)))
     for group in range(len(means.by.keys)):
-        latent = None if behind is None else RatioComparisons(behind, group)
+        latent = None if behind is None else TrialComparisons(behind, group)
         for outcome in range(means.values.shape[1]):
             yield WaldComparisons(means, group, outcome, latent)
 
 
-def _for_wald(means: Means) -> Fit:
+def for_wald(means: Means) -> Fit:
     """The fit with the degrees of freedom that these means' comparisons have.
 
     If the default keeps the jackknife for many levels of moderate size, a difference gets the
@@ -357,7 +327,7 @@ def _for_wald(means: Means) -> Fit:
     fit, kind = means.estimates.fit, means.estimates.fit.settings.cov_type
     terms, small = nesting.term_variables(fit.schema, "x"), fit.settings.small_levels
     sizes = [n for term, n in small.items() if not terms[term].isdisjoint(means.compared)]
-    if not sizes:
+    if not sizes or is_small(fit):
         return fit
     if fit.settings.default_cov_type:
         # A level of one subject has no variance of its own, and would leave no df at all.

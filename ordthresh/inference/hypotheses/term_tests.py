@@ -14,7 +14,6 @@ from statsmodels.stats.multitest import multipletests
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ordthresh._messages import choose, listing, warn
-from ordthresh._storable import Storable
 from ordthresh._typing import FloatArray
 from ordthresh.estimators.small_trials.score_tests import FRatio
 from ordthresh.estimators.small_trials.trial import NoEstimate, Null
@@ -23,6 +22,7 @@ from ordthresh.inference.findings import finding
 from ordthresh.inference.fit import Fit, ratios
 from ordthresh.inference.hypotheses import wald
 from ordthresh.inference.hypotheses.constraints import read_constraints
+from ordthresh.inference.hypotheses.tables import LinearTests, PairTests, TermTests
 from ordthresh.inference.hypotheses.term_hypotheses import (
     Hypothesis,
     combined_hypothesis,
@@ -33,7 +33,6 @@ from ordthresh.inference.hypotheses.term_hypotheses import (
 from ordthresh.inference.means import latent_means
 from ordthresh.inference.small_trial import SmallTrial
 from ordthresh.inference.statistic import TestStatistic
-from ordthresh.inference.table_names import answering_to_both
 
 _NO_TEST = TestStatistic("Wald F", "", np.nan, 0, np.nan, np.nan)
 
@@ -44,41 +43,6 @@ class ScoreTest:
 
     signature: FloatArray
     ratio: FRatio
-
-
-class TermTests(Storable, WaldTestResults):
-    """Prints which statistic it holds if not Wald's, and a caution about interactions."""
-
-    dframe = None  # statsmodels' cache of the table, which a pickle from before 0.15 lacks
-
-    def __init__(self, table: pd.DataFrame, distribution: str, inner: list[str]) -> None:
-        super().__init__(None, distribution, None, table=table)
-        self.inner = inner
-
-    def summary_frame(self) -> pd.DataFrame:
-        return answering_to_both(super().summary_frame())
-
-    def __str__(self) -> str:
-        kinds = self.table.columns.name
-        caution = (
-            f"\nTested where the other variables of an interaction are zero or at their reference "
-            f"level: {listing(self.inner, quote=False)}.\nFor average effects, code those with "
-            "C(a, Sum) or center(x), or use anova()."
-        )
-        named = f"\nThe tests are those of a small trial: {kinds}." * bool(kinds)
-        return super().__str__() + named + caution * bool(self.inner)
-
-    __repr__ = __str__
-
-
-class TTests(Storable, ContrastResults):
-    """The t tests of single hypotheses."""
-
-    def __init__(self, t: FloatArray, effect: FloatArray, sd: FloatArray, df_denom: Any) -> None:
-        super().__init__(t=t, effect=effect, sd=sd, df_denom=df_denom)
-
-    def summary_frame(self, xname: Any = None, alpha: float = 0.05) -> pd.DataFrame:
-        return answering_to_both(super().summary_frame(xname, alpha))
 
 
 def joint_test(fit: Fit, hypothesis: Hypothesis, use_f: bool | None = None) -> TestStatistic:
@@ -234,8 +198,8 @@ def single_tests(
     shared = {"effect": effect, "sd": errors, "df_denom": df}
     statistic = ratios(effect - values, errors)
     if fit.uses_t if use_t is None else use_t:
-        return TTests(statistic, **shared)
-    return ContrastResults(statistic=statistic, distribution="norm", **shared)
+        return LinearTests({"t": statistic, **shared})
+    return LinearTests({"statistic": statistic, "distribution": "norm", **shared})
 
 
 def all_terms(
@@ -288,7 +252,7 @@ def all_pairs(
             reject, adjusted = multipletests(np.nan_to_num(pvalues, nan=1.0), alpha, name)[:2]
         table[f"pvalue-{name}"] = np.where(np.isnan(pvalues), np.nan, adjusted)
         table[f"reject-{name}"] = reject
-    return MultiCompResult(
+    return PairTests(
         result_frame=table,
         contrasts=contrasts,
         term=term,

@@ -4,6 +4,10 @@ Crossed factors are combined in every way, with equal weights. Nested factors ar
 as the data combine them. Their groups count equally, and so do the levels within a group, as in
 R's emmeans. The grid is a product of independent parts, and is multiplied out only as far as a
 calculation needs.
+
+With proportional weights, each combination of the factors that are averaged over counts as often as
+the data have it, as under emmeans' option of that name. Every mean gets the same weights, so their
+differences stay fair.
 """
 
 from __future__ import annotations
@@ -23,6 +27,7 @@ from ordthresh.data.schema import Encoded
 from ordthresh.inference import variables
 from ordthresh.inference.fit import Fit
 from ordthresh.inference.means import nesting
+from ordthresh.inference.means.frequencies import fitted_rows
 from ordthresh.inference.means.nesting import count_distinct, joint_codes, linked_sets
 from ordthresh.numerics.codes import representatives
 
@@ -91,13 +96,20 @@ class Grid:
     """
 
     def __init__(
-        self, fit: Fit, axes: Mapping[str, Column], by: Sequence[str], compared: Sequence[str]
+        self,
+        fit: Fit,
+        axes: Mapping[str, Column],
+        by: Sequence[str],
+        compared: Sequence[str],
+        proportional: bool = False,
     ) -> None:
         self.fit, self.axes, self.fixed = fit, axes, [*by, *compared]
+        self.compared, self.proportional = compared, proportional
         self.means = Cells.crossed([self._all_levels(name) for name in self.fixed])
         self.observed = np.ones(len(self.means), dtype=bool)
         found = _NestedCells(fit, axes, self.fixed, compared).parts()
         self.nested = [[name for name in axes if name in part.codes] for part in found]
+        found = self._in_proportion(found) if proportional else found
         crossed = [name for name in axes if not any(name in part.codes for part in found)]
         self._parts = [self._given_mean(p) for p in (*found, *map(self._all_levels, crossed))]
 
@@ -117,6 +129,19 @@ class Grid:
             constant = np.full(len(cells), (base or {}).get(name, 0))
             table[name] = values[cells.codes.get(name, constant)]
         return self.fit.schema.encode(table, len(cells))
+
+    def _in_proportion(self, nested: list[Cells]) -> list[Cells]:
+        """The parts that tie factors to a mean's own levels, and one for all the other factors."""
+        seen, found = _as_observed(self.fit, self.axes), nesting.nesting_of(self.fit)
+        parts = []
+        for part in (part for part in nested if not part.codes.keys().isdisjoint(self.fixed)):
+            averaged = [name for name in part.codes if name not in self.fixed]
+            holders = set().union(*map(found.outer, averaged)) & part.codes.keys()
+            parts.append(_weighted_as(part, seen, [*averaged, *holders]) if averaged else part)
+        free = [
+            n for n in seen.codes if n not in self.fixed and all(n not in p.codes for p in parts)
+        ]
+        return [*parts, seen.summed_to(free)] if free else parts
 
     def _all_levels(self, name: str) -> Cells:
         return Cells.of_levels(name, np.arange(len(self.axes[name])))
@@ -143,21 +168,57 @@ class Grid:
         return Cells(part.codes, part.weights / np.bincount(group, part.weights)[group])
 
 
+def _on_axis(fit: Fit, name: str, axis: Column) -> IntArray | None:
+    """Each level's position along the axis, or -1; None unless the axis holds levels alone."""
+    chosen, variable = variables.labels_of(axis), variables.describe(fit)[name]
+    if not variable.discrete or not set(chosen) <= set(variable.labels):
+        return None
+    return columns.positions(
+        columns.Labels(np.arange(len(variable.labels)), variable.labels), chosen
+    )
+
+
+def _as_observed(fit: Fit, axes: Mapping[str, Column]) -> Cells:
+    """The combinations of levels in the rows that lie on the axes, with their frequencies."""
+    known = variables.describe(fit)
+    places = {n: _on_axis(fit, n, axis) for n, axis in axes.items() if known[n].discrete}
+    factors = {name: own for name, own in places.items() if own is not None}
+    rows, codes = fitted_rows(fit, factors, "weights='proportional'"), {}
+    for name, own in factors.items():
+        labels = columns.as_labels(rows.table[name], name)
+        if labels.codes.min() < 0 and own.min() >= 0:
+            raise ValueError(
+                f"The formula fills the gaps of {known[name].title!r}, so they are not among its "
+                "levels, and have no proportion. Fill them in the data, and fit again."
+            )
+        places_of_levels = own[columns.positions(labels, known[name].labels)]
+        codes[name] = np.append(places_of_levels, -1)[labels.codes]
+    inside = np.min([np.zeros(len(rows)), *codes.values()], axis=0) >= 0
+    if not inside.any():
+        raise ValueError("No fitted row has the levels in at=, so they have no proportions.")
+    return Cells(codes, rows.weights).take(inside)
+
+
+def _weighted_as(part: Cells, seen: Cells, names: Sequence[str]) -> Cells:
+    """The cells with the frequency that their levels of these factors have in the data."""
+    both = (np.concatenate([part.codes[name], seen.codes[name]]) for name in names)
+    combination, count = joint_codes(*both)
+    weights = np.bincount(combination[len(part) :], seen.weights, count)[combination[: len(part)]]
+    return Cells(part.codes, weights).take(weights > 0)
+
+
 class _NestedCells:
     """Lays out the nested factors: divide the data into groups, and lay out each in turn."""
 
     def __init__(
         self, fit: Fit, axes: Mapping[str, Column], fixed: Sequence[str], compared: Sequence[str]
     ) -> None:
-        found, known = nesting.nesting_of(fit), variables.describe(fit)
-        self.compared = set(compared)
+        found, self.compared = nesting.nesting_of(fit), set(compared)
         # Each row's position along an axis, or -1 if at= has left its level out.
         self.on_axis: dict[str, IntArray] = {}
         for name, codes in found.levels.items():
-            chosen, labels = variables.labels_of(axes[name]), known[name].labels
-            if set(chosen) <= set(labels):
-                levels = columns.Labels(np.arange(len(labels)), labels)
-                self.on_axis[name] = columns.positions(levels, chosen)[codes]
+            if (places := _on_axis(fit, name, axes[name])) is not None:
+                self.on_axis[name] = places[codes]
         self.levels = {name: found.levels[name] for name in self.on_axis}
         # Means for "strain 1" of whichever genotypes have one would compare the genotypes too.
         in_formula = [

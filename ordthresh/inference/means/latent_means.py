@@ -101,6 +101,11 @@ def _strata(fit: Fit, axes: Mapping[str, Column]) -> list[int]:
     return [known.index(label) for label in variables.labels_of(axes[fit.schema.time])]
 
 
+def is_informative(fit: Fit, occasions: Column) -> BoolArray:
+    """Whether the ratings vary at each. If not, its means are infinite or anywhere in a grade."""
+    return fit.schema.pruning.informative[_strata(fit, {fit.schema.time or "": occasions})]
+
+
 def with_informative_occasions(
     fit: Fit, axes: dict[str, Column], shares: FloatArray
 ) -> dict[str, Column]:

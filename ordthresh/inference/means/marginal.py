@@ -1,15 +1,14 @@
 """Marginal means: predictions averaged over a balanced grid of the other variables.
 
 They are the population marginal means of Searle, Speed and Milliken (1980), which R's emmeans
-computes too. `grid` has the weights, and `latent_means` the means on the latent scale.
+computes too. `grid` has the weights, `averages` the means themselves, and `slopes` their slopes.
 """
 
 from __future__ import annotations
 
-import functools
 import itertools
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,15 +16,16 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ordthresh import _limits as limits
-from ordthresh._messages import choose, listing, show, suggestion, warn
+from ordthresh._messages import choose, listing, show, silenced, suggestion, warn
 from ordthresh._typing import BoolArray, FloatArray, IntArray
 from ordthresh.data.reading.columns import Column, text
 from ordthresh.estimators.small_trials.trial_analysis import LatentFamily
 from ordthresh.inference import small_trial, variables
 from ordthresh.inference.fit import Fit
-from ordthresh.inference.means import latent_means, nesting
+from ordthresh.inference.means import averages, latent_means, nesting, slopes
 from ordthresh.inference.means.grid import Grid
-from ordthresh.inference.prediction import probabilities
+from ordthresh.inference.means.slopes import Slope
+from ordthresh.inference.prediction import probabilities, quantiles
 from ordthresh.inference.prediction.intervals import Estimates
 
 
@@ -35,6 +35,11 @@ class Levels:
 
     titles: list[str]
     keys: list[tuple[Any, ...]]
+
+    @classmethod
+    def crossed(cls, fit: Fit, axes: Mapping[str, Column]) -> Levels:
+        keys = itertools.product(*map(variables.labels_of, axes.values()))
+        return cls([fit.schema.title(name) for name in axes], list(keys))
 
     @property
     def texts(self) -> list[str]:
@@ -51,6 +56,15 @@ class Levels:
             f"{what} {show(label)} is not a level of {' by '.join(self.titles)} "
             f"({listing(texts, 12)}).{suggestion(label, texts)}"
         )
+
+
+@dataclass(frozen=True)
+class Averaging:
+    """How the means are weighted, which values are to be exceeded, and any slope of theirs."""
+
+    proportional: bool = False
+    exceeded: quantiles.Points | None = None
+    slope: Slope | None = None
 
 
 @dataclass(frozen=True)
@@ -103,6 +117,22 @@ class Means:
     small: TrialMeans | None = None
     held: Means | None = None
     predates_trials: bool = False  # saved by a release that had neither of those two
+    how: Averaging = Averaging()
+
+    @property
+    def varied(self) -> Mapping[str, Column]:
+        """The variables that are compared, with that of any slope."""
+        slope = self.how.slope
+        return self.compared if slope is None else {**self.compared, slope.name: slope.points}
+
+    @property
+    def are_alike(self) -> BoolArray:
+        """The latent means at those compared occasions at which all ratings are the same."""
+        time, rows = self.estimates.fit.schema.time, np.arange(len(self.values))
+        if self.estimates.which != "latent" or time is None or time not in self.compared:
+            return rows < 0
+        occasions = variables.crossed_table({**self.within, **self.compared}, rows)[time]
+        return ~latent_means.is_informative(self.estimates.fit, occasions)
 
     def rows_of(self, group: int) -> IntArray:
         """The means at one level of `by`."""
@@ -113,9 +143,61 @@ class Means:
         return (np.abs(self.gap) <= 1).all(axis=1) & ~self.lacking
 
 
-def marginal_means(fit: Fit, term: Any, by: Any, which: str, at: Any) -> Means:
-    choose("which", which, ("latent", *probabilities.SCALES))
-    known, chosen = variables.describe(fit), variables.read_at(fit, at)
+def marginal_means(
+    fit: Fit, term: Any, by: Any, which: str, at: Any, weights: str = "equal", value: Any = None
+) -> Means:
+    how, chosen = _read_averaging(fit, which, weights, value), variables.read_at(fit, at)
+    compared, within = read_levels(fit, term, by, chosen)
+    return _ready_to_compare(means_at(fit, compared, within, chosen, which, how))
+
+
+def marginal_slopes(
+    fit: Fit, variable: Any, by: Any, which: str, at: Any, weights: str, value: Any
+) -> Means:
+    """With the levels of `by` as those that are compared."""
+    how, chosen = _read_averaging(fit, which, weights, value), variables.read_at(fit, at)
+    known = variables.describe(fit)
+    name = variables.resolve_one(fit.schema, variable, known, "variable")
+    names = variables.resolve(fit.schema, by, known, "by")
+    compared = {own: levels_of(known[own], chosen.get(own)) for own in names}
+    values = (chosen | compared).get(name)
+    values = variables.typical(fit, name) if values is None else values
+    if name == fit.schema.time and which == "latent":
+        values = values[latent_means.is_informative(fit, values)]
+
+    def with_step(share: float) -> Means:
+        slope = Slope.of(fit, name, values, name in compared, share)
+        return means_at(fit, compared, {}, chosen, which, replace(how, slope=slope))
+
+    found = with_step(slopes.STEP)
+    if (
+        name != fit.schema.time
+        and (steps := slopes.Steps.of(fit, name, np.asarray(values))).transformed
+    ):
+        with silenced():
+            jumps = steps.disagree(found.values, with_step(4 * slopes.STEP).values)
+        is_flat = not found.gradients.any() and not found.values.any() and not fit.divergence
+        if jumps or is_flat:
+            title, shown = known[name].title, listing(np.asarray(values).round(6), quote=False)
+            raise ValueError(
+                f"The mean {'is flat' if is_flat else 'jumps or is vertical'} at {title} = "
+                f"{shown}, as where {title!r} enters in steps. Choose other values with at=, or "
+                "compare some by marginal_means."
+            )
+    return _ready_to_compare(found)
+
+
+def _read_averaging(fit: Fit, which: str, weights: str, value: Any) -> Averaging:
+    choose("which", which, ("latent", *probabilities.SCALES, "exceedance"))
+    proportional = choose("weights", weights, ("equal", "proportional")) == "proportional"
+    return Averaging(proportional, quantiles.read_points(fit.schema, which, {"value": value}))
+
+
+def read_levels(
+    fit: Fit, term: Any, by: Any, chosen: Mapping[str, Column]
+) -> tuple[dict[str, Column], dict[str, Column]]:
+    """The values of the variables that are compared, and of those within which they are."""
+    known = variables.describe(fit)
     compared = variables.resolve(fit.schema, term, known, "term")
     within = variables.resolve(fit.schema, by, known, "by")
     if not compared:
@@ -132,19 +214,22 @@ def marginal_means(fit: Fit, term: Any, by: Any, which: str, at: Any) -> Means:
                 "otherwise choose its values with at=.",
                 ValueWarning,
             )
-    term_axes, by_axes = ({name: axes[name] for name in names} for names in (compared, within))
-    found = means_at(fit, term_axes, by_axes, chosen, which)
-    if which != "latent":
+    return {name: axes[name] for name in compared}, {name: axes[name] for name in within}
+
+
+def _ready_to_compare(found: Means) -> Means:
+    if found.estimates.which != "latent":
         return found
     found = with_small_trial(found)
     if found.small is None:
-        latent_means.require_common_scale(fit, {**chosen, **axes}, compared)
+        axes = {**found.chosen, **found.within, **found.varied}
+        latent_means.require_common_scale(found.estimates.fit, axes, list(found.varied))
     return found
 
 
 def with_small_trial(fitted: Means) -> Means:
     """The fit's own latent means, or else those of a small trial, whichever should be compared."""
-    small = _of_small_trial(fitted)
+    small = of_small_trial(fitted)
     if small is None or _serves_as_well(fitted, small):
         return replace(fitted, held=small)
     return small
@@ -161,20 +246,23 @@ def _lack_a_common_scale(means: Means) -> bool:
     """For nominal levels, one infinite threshold would leave the grades beyond it uncounted."""
     fit = means.estimates.fit
     nominal = nesting.term_variables(fit.schema, "nominal").values()
-    if any(not read.isdisjoint(means.compared) for read in nominal):
+    if any(not read.isdisjoint(means.varied) for read in nominal):
         return not latent_means.finite_slots(fit).all()
-    is_over_time = fit.schema.time in means.compared
-    return is_over_time and not latent_means.have_common_scale(fit, means.compared)
+    is_over_time = fit.schema.time in means.varied
+    return is_over_time and not latent_means.have_common_scale(fit, means.varied)
 
 
 def follow_latent_means(means: Means) -> bool:
     """Whether these are bounded means of a small trial that differ only if the latent ones do.
 
-    Levels or occasions with thresholds of their own can differ although those are equal.
+    Levels or occasions with thresholds of their own can differ although those are equal. So can
+    slopes.
     """
     fit = means.estimates.fit
-    own_thresholds = _differ_in_spread(fit, means.compared) or fit.schema.time in means.compared
-    return small_trial.is_small(fit) and not own_thresholds
+    own_thresholds = (
+        averages.differ_in_spread(fit, means.compared) or fit.schema.time in means.compared
+    )
+    return small_trial.is_small(fit) and not own_thresholds and means.how.slope is None
 
 
 def latent_means_behind(means: Means) -> Means | None:
@@ -182,26 +270,36 @@ def latent_means_behind(means: Means) -> Means | None:
     fit = means.estimates.fit
     if means.estimates.which == "latent" or fit.schema.chain is not None:
         return means.held
-    if not (follow_latent_means(means) or np.isinf(means.estimates.errors).any()):
+    is_separated = np.isinf(means.estimates.errors).any() and means.how.slope is None
+    if not (follow_latent_means(means) or is_separated):
         return None
-    found = _of_small_trial(means_at(fit, means.compared, means.within, means.chosen, "latent"))
+    how = Averaging(means.how.proportional)
+    found = of_small_trial(means_at(fit, means.compared, means.within, means.chosen, "latent", how))
     return found if found is not None and found.estimable.any() else None
 
 
-def _of_small_trial(fitted: Means) -> Means | None:
+def of_small_trial(fitted: Means) -> Means | None:
     """The same latent means from the analysis of a small trial, if that answers for them."""
     fit, groups = fitted.estimates.fit, [fitted.rows_of(g) for g in range(len(fitted.by.keys))]
-    gradients = fitted.gradients[:, 0]
+    gradients, are_slopes = fitted.gradients[:, 0], fitted.how.slope is not None
     defined = [rows[gradients[rows].any(axis=1)] for rows in groups]
     steps = np.vstack([np.diff(gradients[rows], axis=0) for rows in defined])
     steps[np.abs(steps) < 1e-12] = 0.0
-    needed, of_occasions = bool(fit.diverges(gradients).any()), fit.schema.time in fitted.compared
+    needed, of_occasions = bool(fit.diverges(gradients).any()), fit.schema.time in fitted.varied
     needed |= _lack_a_common_scale(fitted)
-    if (trial := small_trial.answering(fit, steps, needed, of_occasions)) is None:
+    tested = gradients if are_slopes else steps
+    if (trial := small_trial.answering(fit, tested, needed, of_occasions)) is None:
         return None
-    held = means_at(trial.view(fit), fitted.compared, fitted.within, fitted.chosen, "latent")
-    families = [trial.family(held.values[rows, 0], held.gradients[rows, 0]) for rows in groups]
+    held = means_at(
+        trial.view(fit), fitted.compared, fitted.within, fitted.chosen, "latent", fitted.how
+    )
+    families = [
+        trial.family(held.values[rows, 0], held.gradients[rows, 0], are_slopes) for rows in groups
+    ]
     values, errors = np.hstack([[f.each.estimates, f.each.errors] for f in families])[..., None]
+    if are_slopes:  # as of a level whose ratings all lie at one end
+        either_way = np.isnan(fitted.estimates.values) & np.isinf(fitted.estimates.errors)
+        values[either_way], errors[either_way] = np.nan, np.inf
     estimates = TrialEstimates(fit, "latent", values, errors, families=families)
     note = (
         "These means are not sums of params, which few subjects stretch and separation makes "
@@ -218,36 +316,39 @@ def _of_small_trial(fitted: Means) -> Means | None:
     )
 
 
-def _differ_in_spread(fit: Fit, names: Collection[str]) -> bool:
-    """Whether these variables have nominal or scale effects."""
-    terms = (nesting.term_variables(fit.schema, part).values() for part in ("nominal", "scale"))
-    return any(not read.isdisjoint(names) for read in itertools.chain(*terms))
-
-
 def means_at(
     fit: Fit,
     term: Mapping[str, Column],
     by: Mapping[str, Column],
     chosen: Mapping[str, Column],
     which: str,
+    how: Averaging,
 ) -> Means:
     """The means at the given values of some variables, once the request has been checked."""
-    known, axes, compared, within = variables.describe(fit), {**by, **term}, list(term), list(by)
+    known, slope = variables.describe(fit), how.slope
+    varied = {**term} if slope is None else {**term, slope.name: slope.points}
+    axes = {**by, **varied}
     size = math.prod(map(len, axes.values())) * fit.spec.size * len(fit.schema.categories)
     remedy = "Fix some variables with at={...}."
     limits.require("Too many means by parameters", size, limits.MAX_GRADIENT_CELLS, remedy)
     others = {
         n: chosen[n] if n in chosen else variables.typical(fit, n) for n in known if n not in axes
     }
-
-    def crossed(names: list[str]) -> Levels:
-        keys = itertools.product(*(variables.labels_of(axes[name]) for name in names))
-        return Levels([known[name].title for name in names], list(keys))
-
-    notes = _settings_in_words(fit, others, compared)
-    on_scale = _latent if which == "latent" else functools.partial(_bounded, which=which)
-    found = on_scale(fit, axes | others, within, compared, notes)
-    return Means(crossed(compared), crossed(within), *found, notes, term, by, chosen)
+    if which == "latent":
+        found = averages.latent(fit, axes | others, list(by), list(varied), how.proportional)
+    else:
+        grid = Grid(fit, axes | others, list(by), list(varied), how.proportional)
+        cuts = None if how.exceeded is None else how.exceeded.numbers
+        found = averages.bounded(grid, which, cuts)
+    notes = _settings_in_words(fit, others, list(varied), how.proportional)
+    if slope is not None:
+        before = itertools.takewhile(lambda name: name != slope.name, axes)
+        found = slope.of_means(found, math.prod(len(axes[name]) for name in before))
+        notes[:0] = slope.in_words(fit, slope.name in term)
+    found = replace(found, notes=notes + found.notes)
+    term_levels, by_levels = Levels.crossed(fit, term), Levels.crossed(fit, by)
+    asked: dict[str, Any] = {"compared": term, "within": by, "chosen": chosen, "how": how}
+    return Means(term_levels, by_levels, **(vars(found) | asked))
 
 
 def levels_of(variable: variables.Variable, chosen: Column | None) -> Column:
@@ -255,18 +356,22 @@ def levels_of(variable: variables.Variable, chosen: Column | None) -> Column:
     if values is None:
         raise ValueError(
             f"{variable.title!r} is a number with many values. Choose some with "
-            f"at={{{variable.title!r}: [...]}}, or use get_margeff for its slope."
+            f"at={{{variable.title!r}: [...]}}, or use marginal_slopes for its slope."
         )
     return values
 
 
-def _settings_in_words(fit: Fit, others: Mapping[str, Any], compared: list[str]) -> list[str]:
+def _settings_in_words(
+    fit: Fit, others: Mapping[str, Any], compared: list[str], proportional: bool
+) -> list[str]:
     schema = fit.schema
     averaged = [name for name, values in others.items() if len(values) > 1]
     notes = []
     if averaged:
         titles = listing(map(schema.title, averaged), 12, quote=False)
-        notes.append(f"Averaged with equal weights over {titles}.")
+        notes.append(
+            f"Averaged with {'proportional' if proportional else 'equal'} weights over {titles}."
+        )
     if held := {name: values for name, values in others.items() if len(values) == 1}:
         notes.append(f"At {variables.in_words(schema, held)}.")
     found = nesting.nesting_of(fit)
@@ -276,79 +381,3 @@ def _settings_in_words(fit: Fit, others: Mapping[str, Any], compared: list[str])
             title = schema.title(partners[0])
             return [*notes, f"The differences depend on {title}; by={title!r} shows how."]
     return notes
-
-
-def _nesting_in_words(grid: Grid, compared: list[str]) -> list[str]:
-    found, title, notes = nesting.nesting_of(grid.fit), grid.fit.schema.title, []
-    for names in grid.nested:
-        pairs = [
-            (inner, outer) for inner in names for outer in names if outer in found.outer(inner)
-        ]
-        facts = [f"{title(inner)} is nested in {title(outer)}" for inner, outer in pairs]
-        together = f"{' and '.join(map(title, names))} fall into separate groups"
-        notes.append(
-            f"In these data {listing(facts or [together], 12, quote=False)}, so the averages are "
-            "taken within each group, and the groups count equally."
-        )
-        notes += [
-            f"A difference between levels of {title(inner)} includes any effect of {title(outer)}."
-            for inner, outer in pairs
-            if inner in compared and outer not in grid.fixed
-        ]
-    return notes
-
-
-def _bounded(
-    fit: Fit,
-    axes: dict[str, Column],
-    by: list[str],
-    compared: list[str],
-    notes: list[str],
-    which: str,
-) -> tuple[Estimates, FloatArray, FloatArray, FloatArray, BoolArray]:
-    """Means of probabilities or scores. They are not linear, so they take the whole grid."""
-    grid = Grid(fit, axes, by, compared)
-    notes += _nesting_in_words(grid, compared)
-    whole = grid.margin(axes)
-    found = probabilities.weighted_sums(
-        fit, lambda block: grid.encode(whole.cells.take(block)), whole.group, whole.cells.weights
-    )
-    estimates = Estimates.of(fit, which, found)
-    if small_trial.has_runaway_scale(fit):
-        estimates = replace(estimates, errors=estimates.errors + np.inf)
-        notes.append("The scale runs away, so these have no errors. Latent means give the tests.")
-    if found.crossed.any():
-        notes.append(
-            "The model's cumulative probabilities cross in some of the combinations behind these "
-            "means, and were sorted there. Do not rely on them."
-        )
-        warn(notes[-1], ValueWarning)
-    if (found.separated.any(axis=1) & np.isfinite(estimates.errors).all(axis=1)).any():
-        notes.append(
-            "Some probabilities in these averages are 0 or 1 through separation, and the standard "
-            "errors take them as known."
-        )
-    # An effect that cannot be estimated does not cancel from a difference of probabilities.
-    values, gradients = found.values(fit.schema, which), found.gradients(fit.schema, which)
-    return estimates, values, gradients, np.zeros((len(values), 0)), found.unestimable != 0
-
-
-def _latent(
-    fit: Fit, axes: dict[str, Column], by: list[str], compared: list[str], notes: list[str]
-) -> tuple[Estimates, FloatArray, FloatArray, FloatArray, BoolArray]:
-    schema = fit.schema
-    shares, remarks = latent_means.threshold_shares(fit, axes)
-    if schema.time not in (*by, *compared):
-        axes = latent_means.with_informative_occasions(fit, axes, shares)
-    grid = Grid(fit, axes, by, compared)
-    notes += [*_nesting_in_words(grid, compared), *remarks]
-    if _differ_in_spread(fit, compared):
-        notes.append(
-            "These levels also differ in nominal or scale effects, which one latent mean cannot "
-            "show; which='cumprob' does."
-        )
-    found = latent_means.average(grid, shares)
-    values, gradients, lacking = found.values, found.gradients, ~found.defined
-    estimates = Estimates.linear(fit, fit.limit_of(values, gradients), gradients, "latent")
-    estimates = estimates.without((np.abs(found.gap) > 1).any(axis=1) | lacking)
-    return estimates, values[:, None], gradients[:, None], found.gap, lacking

@@ -25,14 +25,15 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from ordthresh._messages import choose, warn
 from ordthresh._typing import FloatArray, IntArray
 from ordthresh.data.reading import new_data
-from ordthresh.data.reading.columns import Column, Labels, as_labels, text
+from ordthresh.data.reading.columns import Column, Labels, text
 from ordthresh.data.schema import Encoded
 from ordthresh.inference import variables
 from ordthresh.inference.fit import Fit
+from ordthresh.inference.means import slopes
+from ordthresh.inference.means.frequencies import WeightedRows, fitted_rows
 from ordthresh.inference.prediction import probabilities
 from ordthresh.inference.prediction.probabilities import ByLinearPredictor, Probabilities
 from ordthresh.numerics.block_sizes import BLOCK_CELLS, rows_per_block, spans
-from ordthresh.numerics.codes import combine, representatives
 from ordthresh.numerics.sparse_rows import used_columns
 
 _STEP = 1e-6  # of a variable's range
@@ -63,36 +64,19 @@ class Margins:
     effects: list[Effect]
 
 
-@dataclass(frozen=True)
-class _WeightedRows:
-    """Rows to average over, with weights that add up to 1."""
+def _encode(fit: Fit, rows: WeightedRows, name: str, values: Column, index: slice) -> Encoded:
+    """Some of the rows, with these values in place of one column."""
+    table = {key: column[index] for key, column in {**rows.table, name: values}.items()}
+    return fit.schema.encode(table, len(table[name]))
 
-    table: Mapping[str, Column]
-    weights: FloatArray
 
-    def distinct(self, ignoring: str | None = None) -> _WeightedRows:
-        """Merge the rows that are equal, or differ only in the column that is ignored."""
-        columns = [column for name, column in self.table.items() if name != ignoring]
-        if any(getattr(column, "ndim", 1) > 1 for column in columns):
-            return self
-        labels = (as_labels(column, "", whole=False) for column in columns)
-        codes, count = combine(
-            ((v.codes + 1, len(v.levels) + 1) for v in labels), len(self.weights)
-        )
-        first = representatives(codes, count)
-        table = {name: column[first] for name, column in self.table.items()}
-        return _WeightedRows(table, np.bincount(codes, self.weights, count))
-
-    def encode(self, fit: Fit, name: str, values: Column, index: slice) -> Encoded:
-        table = {key: column[index] for key, column in {**self.table, name: values}.items()}
-        return fit.schema.encode(table, len(table[name]))
-
-    def total(self, fit: Fit, name: str, values: Column, weights: FloatArray) -> Probabilities:
-        """The weighted sum of the probabilities, with these values in place of one column."""
-        group = np.zeros(len(weights), dtype=np.intp)
-        return probabilities.weighted_sums(
-            fit, lambda block: self.encode(fit, name, values, block), group, weights
-        )
+def _total(
+    fit: Fit, rows: WeightedRows, name: str, values: Column, weights: FloatArray
+) -> Probabilities:
+    """The weighted sum of their probabilities."""
+    group = np.zeros(len(weights), dtype=np.intp)
+    encode = partial(_encode, fit, rows, name, values)
+    return probabilities.weighted_sums(fit, encode, group, weights)
 
 
 def marginal_effects(fit: Fit, at: Any, dummy: bool, which: str) -> Margins:
@@ -117,7 +101,7 @@ def marginal_effects(fit: Fit, at: Any, dummy: bool, which: str) -> Margins:
     return Margins(fit, which, where, effects)
 
 
-def _rows(fit: Fit, at: Any, known: Mapping[str, variables.Variable]) -> tuple[_WeightedRows, str]:
+def _rows(fit: Fit, at: Any, known: Mapping[str, variables.Variable]) -> tuple[WeightedRows, str]:
     if not isinstance(at, str):
         roles = ["offset", "time"] if fit.schema.by_time else ["offset"]
         data = new_data.read(fit.schema, at, roles, {}, averaged=True)
@@ -127,17 +111,15 @@ def _rows(fit: Fit, at: Any, known: Mapping[str, variables.Variable]) -> tuple[_
         given = data.weights
         shares = np.full(len(data), 1 / len(data)) if given is None else given / given.sum()
         where = "the given rows" + ", with their weights" * (given is not None)
-        return _WeightedRows(data.table, shares).distinct(), where
+        return WeightedRows(data.table, shares).distinct(), where
     choose("at", at, ("overall", "mean"))
-    ratings = fit.ratings("get_margeff without new rows in at=")
-    design, table = ratings.design, {name: ratings.table[name] for name in known}
-    weights = np.ones(len(design)) if design.weights is None else design.weights
-    where = "the fitted rows"
-    if at == "mean":
-        where += ", with numeric covariates at their means"
-        for name in (name for name, variable in known.items() if not variable.factor):
-            table[name] = np.repeat(variables.at_mean(known[name]), len(design), axis=0)
-    return _WeightedRows(table, weights / weights.sum()).distinct(), where
+    rows, where = fitted_rows(fit, known, "get_margeff without new rows in at="), "the fitted rows"
+    if at == "overall":
+        return rows, where
+    numbers = (name for name, variable in known.items() if not variable.factor)
+    means = {n: np.repeat(variables.at_mean(known[n]), len(rows), axis=0) for n in numbers}
+    rows = WeightedRows({**rows.table, **means}, rows.weights).distinct()
+    return rows, f"{where}, with numeric covariates at their means"
 
 
 def _reference(fit: Fit, name: str, labels: list[Any]) -> int:
@@ -153,7 +135,7 @@ def _reference(fit: Fit, name: str, labels: list[Any]) -> int:
 
 
 def _differences(
-    fit: Fit, rows: _WeightedRows, name: str, variable: variables.Variable, which: str
+    fit: Fit, rows: WeightedRows, name: str, variable: variables.Variable, which: str
 ) -> Iterator[Effect]:
     labels, levels = variable.labels, variable.values
     assert levels is not None
@@ -161,7 +143,7 @@ def _differences(
         found = plan.sums(rows.weights)
     else:
         constant = (levels[np.full(len(rows.weights), level)] for level in range(len(labels)))
-        each = (vars(rows.total(fit, name, column, rows.weights)).values() for column in constant)
+        each = (vars(_total(fit, rows, name, column, rows.weights)).values() for column in constant)
         found = Probabilities(*map(np.concatenate, zip(*each, strict=True)))
     reference = _reference(fit, name, labels)
     base = Probabilities(*(field[[reference]] for field in vars(found).values()))
@@ -202,47 +184,31 @@ def _missing(fit: Fit, title: str, which: str, remark: str) -> Effect:
 
 
 def _derivative(
-    fit: Fit, rows: _WeightedRows, name: str, variable: variables.Variable, which: str
+    fit: Fit, rows: WeightedRows, name: str, variable: variables.Variable, which: str
 ) -> Effect:
-    encoder, title, column = fit.schema.encoder, variable.title, rows.table[name]
-    readers = {key: e for key, e in encoder.expressions.items() if name in e.variables}
-    in_steps = any(encoder.sketches[key].levels is not None for key in readers)
-    if in_steps or isinstance(column, Labels) or column.ndim > 1:
+    title, column = variable.title, rows.table[name]
+    if not slopes.is_continuous(fit, name) or isinstance(column, Labels):
         return _missing(fit, title, which, "no derivative")
-    x, transformed = column.astype(float), any(e.column is None for e in readers.values())
-    low, high = variable.bounds or (np.nanmin(x), np.nanmax(x))
-    span = high - low or max(abs(high), 1.0)
-
-    pieces = (piece for coding in encoder.codings.values() for piece in coding.pieces)
-    interacts = any(len(p.factors) > 1 and readers.keys() & set(p.factors) for p in pieces)
+    x = column.astype(float)
+    steps = slopes.Steps.of(fit, name, x)
+    span = steps.span
 
     def with_step(share: float) -> Effect:
-        if transformed or interacts:  # far from zero, products of x are rounded coarsely
-            share *= min(max(1.0, max(abs(low), abs(high)) / span / 100), 3000.0)
-        step = np.full(len(x), share * span)
-        if transformed and (low > 0 or high < 0):  # a logarithm bends sharply near zero
-            step = np.where(x == 0, step, np.minimum(step, 10 * share * np.abs(x)))
-        step = np.maximum(step, 4 * np.spacing(np.abs(x)))
-        up, down = x + step, x - step
-        if transformed and high > low:  # a spline ends with the data
-            up = np.where(x <= high, np.minimum(up, high), up)
-            down = np.where(x >= low, np.maximum(down, low), down)
+        down, up = steps.around(x, share)
         width = np.nan_to_num(up - down, nan=np.inf)  # a filled-in value does not move
         some = slice(None, None, max(1, len(x) // 1000))
-        gaps = [rows.encode(fit, name, values, some).gap for values in (up, down)]
+        gaps = [_encode(fit, rows, name, values, some).gap for values in (up, down)]
         if (np.abs(gaps[0] - gaps[1]) * span > width[some, None]).any():
             return _missing(fit, title, which, "not estimable")
-        new, old = (rows.total(fit, name, v, rows.weights / width) for v in (up, down))
+        new, old = (_total(fit, rows, name, v, rows.weights / width) for v in (up, down))
         (found,) = _changes(fit, [title], new, old, which)
         # If the variable's own slope diverges, the probabilities jump.
         return replace(found, values=np.where(np.isinf(found.errors), np.nan, found.values))
 
     effect = with_step(_STEP)
-    if transformed and not effect.remark:
-        # At a jump, or where a root starts, the slope depends on the step.
-        doubt = np.abs(with_step(4 * _STEP).values - effect.values).max()
-        if doubt > 0.01 * np.abs(effect.values).max() + 1e-7 / span:
-            return _missing(fit, title, which, "no derivative")
+    may_jump = steps.transformed and not effect.remark
+    if may_jump and steps.disagree(effect.values, with_step(4 * _STEP).values):
+        return _missing(fit, title, which, "no derivative")
     return effect
 
 

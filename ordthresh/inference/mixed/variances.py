@@ -74,6 +74,10 @@ def why_no_icc(fit: MixedFit) -> str:
         return "it depends on which factors two ratings share; see variance_components()"
     if fit.schema.factors[0].effects != ("Intercept",):
         return "with exog_re or random slopes it depends on their covariates; see cov_re"
+    return why_no_latent_variance(fit)
+
+
+def why_no_latent_variance(fit: MixedFit) -> str:
     if not fit.spec.family.latent_noise:
         return f"family={fit.spec.family.name!r} has no latent variable; see cov_re"
     if fit.spec.n_scale:

@@ -57,6 +57,8 @@ class Estimates:
     cut_errors: FloatArray | None = None
     df: FloatArray | None = None
 
+    has_zero = False  # whether a "mean" is measured from a zero that has a meaning
+
     @classmethod
     def of(cls, fit: Fit, which: str, found: Probabilities) -> Estimates:
         link, errors = fit.predictor.link, found.errors(fit, which)
@@ -144,11 +146,7 @@ class DistributionFunction:
 
     def exceedance(self, cuts: IntArray) -> Estimates:
         """Estimates of P(Y > j) at a few cuts j: the same for all rows, or each row's own."""
-        parts = []
-        for found in self._at_cuts(cuts):
-            own = Estimates.of(self.fit, "cumprob", found)
-            above = np.where(np.isnan(own.values), np.nan, found.above)
-            parts.append(replace(own, which="exceedance", values=above))
+        parts = [Estimates.of(self.fit, "exceedance", found) for found in self._at_cuts(cuts)]
         return Estimates.joined(parts)
 
     def _at_cuts(self, cuts: IntArray) -> Iterator[Probabilities]:

@@ -49,14 +49,38 @@ class Probabilities:
         parts = found.below, found.above, found.probabilities, found.jacobian
         return cls(*parts, predictor.separated(rows), ~estimable, found.crossed)
 
+    def at_cuts(self, cuts: IntArray) -> Probabilities:
+        """For a few cuts, shared by the rows or their own. They may be -1 or the last category."""
+        cuts = np.broadcast_to(cuts, (len(self.below), cuts.shape[1]))
+        at = np.arange(len(cuts))[:, None], cuts.clip(0, self.below.shape[1] - 1)
+        parts = (part[at] for part in (self.below, self.above, self.jacobian, self.separated))
+        below, above, jacobian, separated = parts
+        taken = replace(self, below=below, above=above, jacobian=jacobian, separated=separated)
+        return taken.with_ends(cuts, at[1] == cuts)
+
+    def with_ends(self, cuts: IntArray, inside: BoolArray) -> Probabilities:
+        """Certain wherever the cut is not `inside` the scale."""
+        return replace(
+            self,
+            below=np.where(inside, self.below, cuts > 0),
+            above=np.where(inside, self.above, cuts < 0),
+            category=np.zeros((len(cuts), 0)),
+            jacobian=self.jacobian * inside[..., None],
+            separated=self.separated * inside,
+        )
+
     def values(self, schema: Schema, which: str) -> FloatArray:
-        """Rows by outcomes, on one of the `SCALES`."""
+        """Rows by outcomes, on one of the `SCALES`, or the "exceedance" of each cut."""
+        if which == "exceedance":
+            return self.above
         if which == "mean":
             return self.category @ schema.scores[:, None]
         return self.below if which == "cumprob" else self.category
 
     def gradients(self, schema: Schema, which: str) -> FloatArray:
         """Rows by outcomes by parameters."""
+        if which == "exceedance":
+            return -self.jacobian
         if which == "mean":
             return -np.einsum("c,rcp->rp", np.diff(schema.scores), self.jacobian)[:, None]
         return self.jacobian if which == "cumprob" else category_differences(self.jacobian)

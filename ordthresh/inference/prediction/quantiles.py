@@ -28,11 +28,12 @@ TIE = 1e-9  # a fitted P(Y <= y) this close to q is taken to reach it
 class Points:
     """The levels q, or for each value the last category that does not exceed it (-1 for none).
 
-    `labels` are the user's own, for the columns of the result; None if a single one was given.
+    `labels` are the user's own, for the columns of the result; None if a `single` one was given.
     """
 
     numbers: FloatArray
     labels: list[Any] | None
+    single: Any = None
 
 
 def read_points(schema: Schema, which: str, given: Mapping[str, Any]) -> Points | None:
@@ -49,7 +50,7 @@ def read_points(schema: Schema, which: str, given: Mapping[str, Any]) -> Points 
         raise ValueError(f"which={which!r} needs {OPTIONS[which]}=, as one value or a list.")
     read = _level if which == "quantile" else _last_category
     numbers = np.array([read(schema, point) for point in listed])
-    return Points(numbers, listed if np.ndim(asked) else None)
+    return Points(numbers, listed) if np.ndim(asked) else Points(numbers, None, asked)
 
 
 def _level(schema: Schema, q: Any) -> float:
@@ -93,28 +94,14 @@ def at_cuts(predictor: Predictor, encoded: Encoded, cuts: IntArray) -> Probabili
     The Jacobian of all k cuts has k times k entries a row, so it is avoided where it can be.
     """
     rows, spec, params = encoded.working, predictor.spec, predictor.params
-    n_cuts = spec.cutpoints.n_categories - 1
-    at = np.arange(len(rows))[:, None], cuts.clip(0, n_cuts - 1)
-    if has_single_cuts(predictor):
-        slots = predictor.support(rows).slots[at]
-        below, above, density, _ = predictor.link.evaluate(spec.cuts(rows, params, slots))
-        jacobian = spec.cut_jacobian(rows, params, slots) * density[..., None]
-        crossed = np.zeros(len(rows), dtype=bool)
-    else:
-        found = predictor.cumulative(rows, derivatives=True)
-        assert found.jacobian is not None
-        below, above, jacobian = found.below[at], found.above[at], found.jacobian[at]
-        crossed = found.crossed
-    inside = at[1] == cuts
-    return Probabilities(
-        np.where(inside, below, cuts > 0),
-        np.where(inside, above, cuts < 0),
-        np.zeros((len(rows), 0)),
-        jacobian * inside[..., None],
-        predictor.separated(rows)[at] & inside,
-        ~encoded.estimable,
-        crossed,
-    )
+    if not has_single_cuts(predictor):
+        return Probabilities.at(predictor, rows, encoded.estimable).at_cuts(cuts)
+    at = np.arange(len(rows))[:, None], cuts.clip(0, spec.cutpoints.n_categories - 2)
+    slots, crossed = predictor.support(rows).slots[at], np.zeros(len(rows), dtype=bool)
+    below, above, density, _ = predictor.link.evaluate(spec.cuts(rows, params, slots))
+    jacobian = spec.cut_jacobian(rows, params, slots) * density[..., None]
+    flags = predictor.separated(rows)[at], ~encoded.estimable, crossed
+    return Probabilities(below, above, np.zeros(0), jacobian, *flags).with_ends(cuts, at[1] == cuts)
 
 
 def first_true(test: Callable[[IntArray], BoolArray], low: IntArray, high: IntArray) -> IntArray:

@@ -8,7 +8,6 @@ p))), with the critical value c and the standard error s.
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -31,7 +30,7 @@ from ordthresh.inference.fit import Fit
 from ordthresh.inference.means.marginal import Levels, Means, levels_of
 from ordthresh.inference.prediction import probabilities
 from ordthresh.inference.prediction.intervals import Estimates
-from ordthresh.inference.transitions.cohort import Cohort, chain_of, scheduled
+from ordthresh.inference.transitions.cohort import Cohort, chain_of, notes_of_schedules, scheduled
 from ordthresh.inference.transitions.occupancy import NEGLIGIBLE, Forward, Occupancy
 from ordthresh.numerics.linalg import product_beyond_rounding
 
@@ -43,6 +42,8 @@ class BoundedEstimates(Estimates):
     """Estimates that lie between 0 and `most`."""
 
     most: float = 1.0
+
+    has_zero = True
 
     def limits(self, alpha: float) -> FloatArray:
         exact = np.stack([self.values, self.values], axis=-1)  # for the ends of the range
@@ -72,8 +73,10 @@ class Standardised:
         )
         levels = [variables.crossed_table(compared, np.array([i])) for i in range(count)]
         held = {**chosen, **levels[0]}
+        of_schedules: list[Note] = []
         if exog is not None:
-            paths = new_paths(fit.schema, exog, {}, held, scheduled(fit), averaged=True)
+            new = new_paths(fit.schema, exog, {}, held, scheduled(fit), averaged=True)
+            paths, of_schedules = new, list(notes_of_schedules(fit, new, paths, held))
         if paths is None:
             fit.ratings("Carrying the subjects forward")  # raises
         assert paths is not None
@@ -84,13 +87,12 @@ class Standardised:
                 parts.append(vars(forward.run(cohort.holding(level))).values())
                 task.advance()
         found = Occupancy(*map(np.array, zip(*parts, strict=True)))
-        notes = [*_cohort_in_words(cohort, compared), *cohort.notes(n_steps), *_doubts(found)]
-        return cls(fit, compared, chosen, found, notes)
+        notes = [*_cohort_in_words(cohort, compared), *cohort.notes(n_steps), *of_schedules]
+        return cls(fit, compared, chosen, found, notes + _doubts(found))
 
     @property
     def levels(self) -> Levels:
-        keys = itertools.product(*map(variables.labels_of, self.compared.values()))
-        return Levels([self.fit.schema.title(name) for name in self.compared], list(keys))
+        return Levels.crossed(self.fit, self.compared)
 
     def state_probabilities(self) -> Means:
         """With a row for each level within each occasion, as comparisons need them."""
@@ -199,11 +201,7 @@ def _read_levels(fit: Fit, by: Any, at: Any) -> tuple[dict[str, Column], dict[st
                 f"Each subject starts from its own state, so {schema.title(name)!r} cannot be in "
                 "by or at. For other starts, pass subjects that have them as exog."
             )
-        if name not in names and len(chosen[name]) > 1:
-            raise ValueError(
-                f"at= has several values of {schema.title(name)!r}. Give one, or name the "
-                "variable in by as well."
-            )
+    variables.require_single_values(schema, {n: v for n, v in chosen.items() if n not in names})
     return {name: levels_of(known[name], chosen.get(name)) for name in names}, chosen
 
 
