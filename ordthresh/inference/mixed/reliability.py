@@ -6,9 +6,12 @@ effects, the measure is that of Cullis, Smith and Coombes (2006),
 
     1 - (the mean error variance of the difference of two predictions) / 2v,
 
-from the `working_model` with its locations estimated, and e is what gives it that form. At other
-variances the predicted effects are stretched to match, and each rating's weight changes as its
-expected information does: effects that lie further out are harder to tell apart.
+from the `working_model` with its locations estimated, and e is what gives it that form.
+
+Effects that lie further out are harder to tell apart, so e grows with v. Of the sampling variance
+of v, the square of the measure is the share that comes of how widely these very levels happen to
+spread. At another v the predicted effects are therefore stretched by that power of the change, and
+each rating's weight changes as its expected information does.
 
 The interval of v / e is recovered from those of the variances, by the method of Donner and Zou
 (2012). With a limit l of v, and the change d in e if the others moved to their opposite limits
@@ -71,18 +74,19 @@ def _of_predictions(fit: MixedFit, number: int, alpha: float) -> FloatArray:
     models, copies = WorkingModels.of(design, source.estimate), each_copy(design)[1]
     covariates, modes = design.rows(), source.conditionals.modes_at(design.level_codes)
 
-    def information(root: FloatArray) -> FloatArray:
-        shift = (covariates.random @ root * modes).sum(axis=1)
+    def information(stretch: float) -> FloatArray:
+        effects = covariates.random @ source.root * modes
+        shift = effects.sum(axis=1) + (stretch - 1) * effects[:, number]
         return _expected_information(predictor, shifted(covariates, shift))[copies] + _LEAST**2
 
-    per_information = models.weights / information(source.root)
+    per_information = models.weights / information(1.0)
+    power = models.at(source.root).explained_share(number) ** 2
 
     def error(v: FloatArray) -> float:
-        root = np.diag(
-            np.sqrt(v) / source.back.diagonal() * np.where(source.root.diagonal() < 0, -1, 1)
-        )
-        model = replace(models, weights=per_information * information(root)).at(root)
-        explained = model.explained_share(number)
+        root = np.diag(np.sqrt(v) / source.back.diagonal())
+        stretch = abs(root[number, number] / (source.root[number, number] or 1.0)) ** power
+        weights = per_information * information(stretch)
+        explained = replace(models, weights=weights).at(root).explained_share(number)
         return float(v[number] * (1 - explained) / max(explained, _LEAST**2))
 
     return _share(fit, number, alpha, error)
