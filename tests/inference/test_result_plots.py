@@ -105,7 +105,8 @@ def test_the_latent_plot_says_if_it_leaves_occasions_out(visits, drawn):
     result = fit("y ~ variety", simulated.trial(occasions=visits), **BY_PLOT)
     figure = result.plot_latent()
     assert len(figure.axes) == drawn
-    assert (f"{drawn} of {visits} occasions" in figure.get_suptitle()) == (drawn < visits)
+    title = "".join(text.get_text() for text in figure.texts)
+    assert (f"{drawn} of {visits} occasions" in title) == (drawn < visits)
     ax = plt.subplots()[1]
     result.plot_latent(ax=ax)
     assert f"1 of {visits} occasions" in ax.get_title()
