@@ -41,6 +41,11 @@ def _widened(table: Any, key: Any) -> Any:
     return wide
 
 
+def _of_columns(first: Any, options: Mapping[str, Any]) -> Any:
+    """What `drop` or `rename` was given for the columns. A row may be labelled "z" too."""
+    return first if options.get("axis") in (1, "columns") else options.get("columns")
+
+
 def _renamed(table: pd.DataFrame, key: Any, options: Mapping[str, Any]) -> pd.DataFrame | None:
     """The table with those names in place of its own. That is a copy, unless `options` say not."""
     if not (others := _others(table.columns, key)):
@@ -57,7 +62,8 @@ def _indexer(name: str) -> property:
 
     class Indexer(type(getattr(pd.DataFrame(), name))):  # type: ignore[misc]
         def __getitem__(self, key: Any) -> Any:
-            wide = _widened(self.obj, key)
+            is_of_rows = self.obj.ndim == 2 and not isinstance(key, tuple)
+            wide = None if is_of_rows else _widened(self.obj, key)
             return super().__getitem__(key) if wide is None else getattr(wide, name)[key]
 
     return property(lambda table: Indexer(name, table))
@@ -110,12 +116,12 @@ class TestTable(_OtherNames, pd.DataFrame):
         return answering_to_both(wide.sort_values(by, **options)[list(self.columns)])
 
     def drop(self, labels: Any = None, **options: Any) -> Any:
-        named = _renamed(self, [labels, options.get("columns")], options)
+        named = _renamed(self, _of_columns(labels, options), options)
         return super().drop(labels, **options) if named is None else named.drop(labels, **options)
 
     def rename(self, mapper: Any = None, **options: Any) -> Any:
-        keys = [list(own) for own in (mapper, options.get("columns")) if isinstance(own, Mapping)]
-        named = _renamed(self, keys, options)
+        keys = _of_columns(mapper, options)
+        named = _renamed(self, list(keys) if isinstance(keys, Mapping) else None, options)
         return (
             super().rename(mapper, **options) if named is None else named.rename(mapper, **options)
         )

@@ -73,3 +73,12 @@ def test_the_degrees_of_freedom_of_a_small_trial_move_no_column():
         ThresholdModel.from_formula("y ~ variety", DATA, groups="plot").fit()
     )
     assert list(table.columns[:6]) == ["estimate", "se", "ci_lower", "ci_upper", "t", "pvalue"]
+
+
+def test_a_row_labelled_z_is_no_column():
+    data = DATA.assign(z=DATA.index % 5)
+    result = ThresholdModel.from_formula("y ~ variety + z", data, groups="plot").fit()
+    table = result.get_margeff(which="mean").summary_frame()
+    for found in (table.drop("z"), table.rename({"z": "dose"}), table.loc[["z"]]):
+        assert list(found.columns) == list(table.columns)
+    assert "t" not in table.drop("z", axis=1).columns
