@@ -18,6 +18,7 @@ from ordthresh.inference import dependence
 from ordthresh.inference.fit import Fit
 from ordthresh.inference.mixed import ratio
 from ordthresh.links import Link
+from ordthresh.numerics.sampling import even_sample
 from ordthresh.spec.covariates import Covariates
 
 _FREEDOM = {"equidistant": 0, "symmetric": 1, "flexible": 2}
@@ -208,7 +209,7 @@ def _require_nested(full: Fit, restricted: Fit) -> None:
         part = "thresholds"
     elif ratio.rows_align(full, restricted):
         one, other = (fit.ratings("A likelihood-ratio test").design for fit in (full, restricted))
-        some = slice(None, None, max(1, len(one) // (3000 + 3 * full.spec.size)))
+        some = even_sample(len(one), 6000 + 6 * full.spec.size)
         part = _part_outside(one.rows(some), other.rows(some))
     if part is not None:
         raise ValueError(

@@ -34,6 +34,7 @@ from ordthresh.inference.means.frequencies import WeightedRows, fitted_rows
 from ordthresh.inference.prediction import probabilities
 from ordthresh.inference.prediction.probabilities import ByLinearPredictor, Probabilities
 from ordthresh.numerics.block_sizes import BLOCK_CELLS, rows_per_block, spans
+from ordthresh.numerics.sampling import even_sample
 from ordthresh.numerics.sparse_rows import used_columns
 
 _STEP = 1e-6  # of a variable's range
@@ -64,7 +65,9 @@ class Margins:
     effects: list[Effect]
 
 
-def _encode(fit: Fit, rows: WeightedRows, name: str, values: Column, index: slice) -> Encoded:
+def _encode(
+    fit: Fit, rows: WeightedRows, name: str, values: Column, index: slice | IntArray
+) -> Encoded:
     """Some of the rows, with these values in place of one column."""
     table = {key: column[index] for key, column in {**rows.table, name: values}.items()}
     return fit.schema.encode(table, len(table[name]))
@@ -196,7 +199,7 @@ def _derivative(
     def with_step(share: float) -> Effect:
         down, up = steps.around(x, share)
         width = np.nan_to_num(up - down, nan=np.inf)  # a filled-in value does not move
-        some = slice(None, None, max(1, len(x) // 1000))
+        some = even_sample(len(x), 2000)
         gaps = [_encode(fit, rows, name, values, some).gap for values in (up, down)]
         if (np.abs(gaps[0] - gaps[1]) * span > width[some, None]).any():
             return _missing(fit, title, which, "not estimable")
