@@ -231,10 +231,12 @@ def _factorise_bordered(given: Bordered, scale: FloatArray, unit: FloatArray) ->
     return _BorderedFactor(scale, matrix, root, (pivots, multipliers), eliminated)
 
 
-def product_beyond_rounding(left: Any, right: FloatArray) -> FloatArray:
+def product_beyond_rounding(
+    left: Any, right: FloatArray, tolerance: float = _CANCELLATION
+) -> FloatArray:
     """left @ right, with 0 wherever its terms cancel to rounding error. `left` may be sparse."""
     product = left @ right
-    return np.where(np.abs(product) > _CANCELLATION * (abs(left) @ np.abs(right)), product, 0.0)
+    return np.where(np.abs(product) > tolerance * (abs(left) @ np.abs(right)), product, 0.0)
 
 
 def null_space(gram: FloatArray, tolerance: float = _NULL) -> FloatArray:

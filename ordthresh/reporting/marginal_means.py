@@ -103,10 +103,9 @@ class MarginalMeans(frames.Printed):
         DataFrame
             As from `pairwise`.
         """
-        adjust, count = _adjustment(adjust, "dunnett"), self._count(all_pairs=False)
-        position = self._means.term.position(control, "The control")
-        others = np.delete(np.arange(count), position)
-        return self._compare(others, np.full(count - 1, position), adjust, alpha, ratio)
+        adjust = _adjustment(adjust, "dunnett")
+        self._count(all_pairs=False)
+        return self._compare(*self._means.term.against(control), adjust, alpha, ratio)
 
     def contrast(self, c: Any, adjust: str | None = "none", alpha: float = 0.05) -> pd.DataFrame:
         """Estimate and test weighted sums of the means.

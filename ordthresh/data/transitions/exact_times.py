@@ -36,7 +36,8 @@ def notes_of_exact_times(found: ObservedPaths, source: Source) -> list[Note]:
     if not (absorbed := found.chain.absorbing[paths.y[steps]]).any():
         return []
     states = listing(found.categories[code] for code in np.unique(paths.y[steps][absorbed]))
-    columns = [_Times.of(found, steps, *named) for named in numeric_columns(source)]
+    earlier = previous_rows(paths.subject, paths.step, paths.y)
+    columns = [_Times.of(paths, earlier, steps, *named) for named in numeric_columns(source)]
     if any(own.is_grid for own in columns):
         return []
     for name, gaps in ((source.title(own.name), own.gaps) for own in columns if own.are_own):
@@ -62,9 +63,9 @@ class _Times:
     is_grid: bool  # whether every record of an occasion precedes all those of the next
 
     @classmethod
-    def of(cls, found: ObservedPaths, steps: IntArray, name: str, values: FloatArray) -> _Times:
-        paths = found.paths
-        earlier = previous_rows(paths.subject, paths.step, paths.y)
+    def of(
+        cls, paths: Paths, earlier: IntArray, steps: IntArray, name: str, values: FloatArray
+    ) -> _Times:
         before, first = earlier[steps], np.flatnonzero((earlier < 0) & (paths.y >= 0))
         gaps = np.where(before < 0, np.nan, values[steps] - values[before])
         is_grid = not (gaps < 0).any() and _is_grid(paths, values, first, steps[gaps > 0])

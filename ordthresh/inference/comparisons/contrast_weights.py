@@ -21,6 +21,7 @@ from ordthresh.data.reading.columns import Labels, is_number, text
 from ordthresh.data.reading.level_order import for_contrast
 from ordthresh.data.reading.other_frames import to_pandas
 from ordthresh.inference import variables
+from ordthresh.inference.comparisons.contrasts import pair_weights
 from ordthresh.inference.means.marginal import Levels, Means
 
 _DEGREES = ("linear", "quadratic", "cubic", "quartic", "degree 5", "degree 6")
@@ -118,8 +119,7 @@ def _interactions(means: Means) -> tuple[list[Any], sparse.csr_matrix]:
     for own in labels:
         first, second = np.triu_indices(len(own), 1)
         names.append([f"({own[i]} - {own[j]})" for i, j in zip(first, second, strict=True)])
-        unit = sparse.identity(len(own), format="csr")
-        weights = sparse.kron(weights, unit[first] - unit[second], "csr")
+        weights = sparse.kron(weights, pair_weights(first, second, len(own)), "csr")
     return list(map(" x ".join, itertools.product(*names))), weights
 
 

@@ -76,7 +76,7 @@ class ComparedMeans(ABC):
         self.fit, self.gap = means.estimates.fit, means.gap[self.rows]
         self.values, self.lacking = means.values[self.rows, outcome], means.lacking[self.rows]
         self.shown = means.estimates.values[self.rows, outcome]
-        self.alike = means.are_alike[self.rows]
+        self.alike = means.are_alike
 
     @abstractmethod
     def tested(self, weights: Weights) -> Tested:
@@ -199,7 +199,7 @@ class WaldComparisons(ComparedMeans):
         fit, df = self.fit, self._own_df(weights)
         values, diverges = _in_limit(fit, weights, self.values, self.gradients)
         errors = np.where(diverges, np.inf, self.errors_of(weights, self.gradients))
-        values[errors == 0] = _beyond_rounding(weights[errors == 0], self.values)
+        values[errors == 0] = product_beyond_rounding(weights[errors == 0], self.values, _CANCELLED)
         in_unit = wald.in_average_unit(fit, self.values, self.gradients)
         at_zero = errors if in_unit is self.gradients else self.errors_of(weights, in_unit)
         statistics = np.where(diverges, np.nan, ratios(values, at_zero))
@@ -273,12 +273,7 @@ def _in_limit(
 
 
 def _add_to_zero(weights: Weights) -> BoolArray:
-    return _beyond_rounding(weights, np.ones(weights.shape[1])) == 0
-
-
-def _beyond_rounding(weights: Weights, values: FloatArray) -> FloatArray:
-    sums = weights @ values
-    return np.where(np.abs(sums) > _CANCELLED * (abs(weights) @ np.abs(values)), sums, 0.0)
+    return product_beyond_rounding(weights, np.ones(weights.shape[1]), _CANCELLED) == 0
 
 
 def _limits(fit: Fit, weights: Weights, gradients: FloatArray) -> FloatArray:

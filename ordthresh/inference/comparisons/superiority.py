@@ -129,8 +129,7 @@ def _pairs(levels: Levels, control: Any) -> tuple[IntArray, IntArray]:
     if control is None:
         first, second = np.triu_indices(count, 1)
         return first, second
-    position = levels.position(control, "The control")
-    return np.delete(np.arange(count), position), np.full(count - 1, position)
+    return levels.against(control)
 
 
 def _latent_tests(

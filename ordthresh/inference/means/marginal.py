@@ -45,6 +45,11 @@ class Levels:
     def texts(self) -> list[str]:
         return [", ".join(map(text, key)) for key in self.keys]
 
+    def against(self, control: Any) -> tuple[IntArray, IntArray]:
+        """The pairs of each other level with the control."""
+        count, position = len(self.keys), self.position(control, "The control")
+        return np.delete(np.arange(count), position), np.full(count - 1, position)
+
     def position(self, label: Any, what: str) -> int:
         """The place of a level, given as its value, a tuple of values, or the text of either."""
         key = tuple(label) if isinstance(label, list | tuple) else (label,)
@@ -127,11 +132,11 @@ class Means:
 
     @property
     def are_alike(self) -> BoolArray:
-        """The latent means at those compared occasions at which all ratings are the same."""
-        time, rows = self.estimates.fit.schema.time, np.arange(len(self.values))
+        """Which levels of `term` are latent means at an occasion whose ratings are all the same."""
+        time, rows = self.estimates.fit.schema.time, np.arange(len(self.term.keys))
         if self.estimates.which != "latent" or time is None or time not in self.compared:
             return rows < 0
-        occasions = variables.crossed_table({**self.within, **self.compared}, rows)[time]
+        occasions = variables.crossed_table(self.compared, rows)[time]
         return ~latent_means.is_informative(self.estimates.fit, occasions)
 
     def rows_of(self, group: int) -> IntArray:

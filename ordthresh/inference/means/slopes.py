@@ -21,6 +21,7 @@ from ordthresh.inference.fit import Fit
 from ordthresh.inference.means.averages import Averages
 from ordthresh.inference.prediction import probabilities
 from ordthresh.inference.prediction.intervals import Estimates
+from ordthresh.numerics.linalg import product_beyond_rounding
 
 STEP = 1e-5  # of the variable's range
 _MARKS_GAPS = re.compile(r"\w+\.(isna|notna|isnull|notnull)\(\)|\w+\.(isnan|isna|notna)\(\w+\)")
@@ -124,8 +125,7 @@ class Slope:
 
         def summed(part: FloatArray, by: FloatArray = self.weights) -> FloatArray:
             terms = part.reshape(n_before, n_points, part.size // (n_before * n_points))
-            sums = by @ terms
-            sums = np.where(np.abs(sums) > _CANCELLED * (np.abs(by) @ np.abs(terms)), sums, 0.0)
+            sums = product_beyond_rounding(by, terms, _CANCELLED)
             return sums.reshape(len(part) // n_points * len(by), *part.shape[1:])
 
         values, gradients = summed(means.values), summed(means.gradients)
