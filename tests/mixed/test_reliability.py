@@ -105,3 +105,13 @@ def test_it_outlives_the_rows():
     assert_allclose(pickle.loads(pickle.dumps(result)).reliability("rater"), expected)
     with pytest.raises(ValueError, match="alpha=0.1 needs the fitted rows"):
         result.reliability("rater", 0.1)
+
+
+def test_the_interval_holds_the_estimate_where_many_levels_lie_at_the_ends():
+    rng = np.random.default_rng(1)
+    line = np.repeat(np.arange(20), 5)
+    latent = 9 * rng.normal(size=20)[line] + rng.logistic(size=100)
+    data = pd.DataFrame({"line": line, "y": np.digitize(latent, np.arange(-12, 9, 3))})
+    found = MixedThresholdModel.from_formula("y ~ 1 + (1 | line)", data).fit().reliability()
+    assert (found["ci_lower"] < found["estimate"]).all()
+    assert (found["estimate"] <= found["ci_upper"]).all()

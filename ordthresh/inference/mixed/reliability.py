@@ -16,13 +16,16 @@ each rating's weight changes as its expected information does.
 The interval of v / e is recovered from those of the variances, by the method of Donner and Zou
 (2012). With a limit l of v, and the change d in e if the others moved to their opposite limits
 (added in squares), the limit r solves (v - r e)^2 = (v - l)^2 + r^2 d^2. For one factor alone,
-that carries its own interval over exactly.
+that carries its own interval over exactly. Where most levels already lie near the ends of the
+scale, e can grow faster than v. So each end of the interval is the furthest that the estimate of v
+or either of its limits gives.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -110,17 +113,21 @@ def _share(
     estimates, limits = np.minimum(np.nan_to_num(estimates), _MOST), np.minimum(limits, _MOST)
     v = estimates[number]
 
+    @cache
     def error_at(own: float, other: int = number, value: float = 0.0) -> float:
         moved = estimates.copy()
         moved[other], moved[number] = value, max(own, _LEAST)
         return error(moved)
 
-    found = [v / error_at(v)]
-    for side, limit in enumerate(limits[number]):
-        e, others = error_at(limit), (k for k in range(len(fit.schema.factors)) if k != number)
-        d = np.linalg.norm([error_at(limit, k, limits[k, 1 - side]) - e for k in others])
-        found.append(_ratio_limit(v, limit, e, float(d), is_upper=bool(side)))
-    return 1 - 1 / (1 + np.array(found))
+    def ratio_limit(own: float, is_upper: bool) -> float:
+        e, others = error_at(own), (k for k in range(len(fit.schema.factors)) if k != number)
+        d = np.linalg.norm([error_at(own, k, limits[k, 1 - is_upper]) - e for k in others])
+        is_against = own != v and (own > v) != is_upper
+        return _ratio_limit(own if is_against else v, own, e, float(d), is_upper)
+
+    values = (v, *limits[number])
+    lower, upper = ([ratio_limit(own, is_upper) for own in values] for is_upper in (False, True))
+    return 1 - 1 / (1 + np.array([v / error_at(v), min(lower), max(upper)]))
 
 
 def _ratio_limit(v: float, limit: float, e: float, d: float, is_upper: bool) -> float:
