@@ -149,3 +149,37 @@ def test_without_the_rows_covariates_must_be_given():
 def test_the_check_of_proportional_odds_points_to_it():
     data = simulated.rating_study(widening=3).assign(wide=lambda d: d.index % 2)
     assert "superiority()" in fit("y ~ wide", data).test_proportional_odds().loc["wide", "note"]
+
+
+def counted(a, b):
+    """Single ratings of two arms, from their counts of the grades 1, 2, ..."""
+    grades = [np.repeat(np.arange(1, len(own) + 1), own) for own in (a, b)]
+    return pd.DataFrame({"arm": np.repeat(["A", "B"], [sum(a), sum(b)]), "y": np.hstack(grades)})
+
+
+@pytest.mark.filterwarnings("ignore:Separation")
+@pytest.mark.parametrize("with_rows", [True, False])
+def test_an_arm_without_the_end_grades_differs_although_no_latent_shift_shows(with_rows):
+    data = counted([0, 50, 50, 0], [40, 10, 10, 40])
+    result = ThresholdModel.from_formula("y ~ 1", data, nominal="arm").fit()
+    if not with_rows:
+        result.remove_data()
+    found = result.marginal_means("arm", which="exceedance", value=3).pairwise().iloc[0]
+    error = np.hypot(np.sqrt(0.4 * 0.6 / 100), 1.96 / (100 + 1.96**2))  # Newcombe's
+    assert found["z"] == pytest.approx(-0.4 / error)
+
+    data = counted([0, 100, 0], [25, 10, 65])
+    found = ThresholdModel.from_formula("y ~ 1", data, nominal="arm").fit().superiority("arm")
+    assert found["pvalue"].item() < 1e-4 and found["ci_upper"].item() < 0.4
+
+
+@pytest.mark.filterwarnings("ignore:Separation")
+def test_arms_that_start_alike_and_end_apart():
+    data = pd.DataFrame({"arm": np.repeat(["A", "B"], 60), "week": [0, 1] * 60})
+    data = data.assign(id=np.arange(120) // 2, y=[1] * 60 + [1, 2, 1, 3, 1, 3] * 10)
+    result = ThresholdModel.from_formula("y ~ arm * week", data, groups="id").fit()
+    assert result.superiority("arm")["pvalue"].item() < 0.01
+    change = result.marginal_means(["arm", "week"], which="mean").contrast("interaction")
+    assert change["estimate"].item() == pytest.approx(5 / 3) and change["pvalue"].item() < 1e-6
+    slopes = result.marginal_slopes("week", by="arm", which="mean")
+    assert slopes.summary_frame()["estimate"].isna().all() and "time='week'" in str(slopes)

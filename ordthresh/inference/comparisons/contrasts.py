@@ -27,6 +27,7 @@ from ordthresh.inference.comparisons.tested import (
     Tested,
     limits_from_test,
     same_tail,
+    unseen_share,
     with_latent_test,
 )
 from ordthresh.inference.fit import Fit, limits_around, ratios
@@ -187,6 +188,7 @@ class WaldComparisons(ComparedMeans):
         self.gradients = means.gradients[self.rows, outcome]
         self.follow_latent, self.are_slopes = follow_latent_means(means), bool(means.how.slope)
         self.unbounded = np.isinf(means.estimates.errors[self.rows, outcome])
+        self._means = means
 
     def tested(self, weights: Weights) -> Tested:
         return (self._latent if self.which == "latent" else self._bounded)(weights)
@@ -238,7 +240,11 @@ class WaldComparisons(ComparedMeans):
         follow = (np.diff(weights.indptr) == 2) & add_to_zero & self.follow_latent
         span = np.ptp(fit.schema.scores) if self.which == "mean" else 1.0
         spans = span * np.ravel(abs(weights).sum(axis=1)) / 2
-        return with_latent_test(fit, found, spread, latent, follow, spans)
+        unseen = np.full(len(values), np.inf)
+        if diverges.any() and not (self.are_slopes or has_runaway_scale(fit)):
+            shares = np.where(self.unbounded, unseen_share(self._means.subjects[self.rows]), 0.0)
+            unseen = span * np.sqrt(weights.power(2) @ shares**2)
+        return with_latent_test(fit, found, spread, latent, follow, spans, unseen)
 
     def covariance(self, weights: Weights) -> FloatArray:
         if self.latent is not None and has_runaway_scale(self.fit):

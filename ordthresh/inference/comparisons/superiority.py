@@ -32,7 +32,12 @@ from ordthresh.data.reading.columns import Column
 from ordthresh.data.schema import Encoded
 from ordthresh.inference import variables
 from ordthresh.inference.comparisons.contrasts import TrialComparisons, for_wald, pair_weights
-from ordthresh.inference.comparisons.tested import Tested, limits_from_test, with_latent_test
+from ordthresh.inference.comparisons.tested import (
+    Tested,
+    limits_from_test,
+    unseen_share,
+    with_latent_test,
+)
 from ordthresh.inference.fit import Fit
 from ordthresh.inference.means import marginal
 from ordthresh.inference.means.frequencies import WeightedRows, fitted_rows
@@ -87,7 +92,8 @@ def superiority(fit: Fit, term: Any, control: Any, by: Any, at: Any, alpha: floa
     small = marginal.of_small_trial(latent) if is_needed else None
     parts = []
     for group, own in enumerate(averages):
-        tested = own.tested(for_tests, _latent_tests(small, group, first, second), follow)
+        subjects = np.zeros(0) if small is None else latent.subjects[latent.rows_of(group)]
+        tested = own.tested(for_tests, _latent_tests(small, group, first, second), follow, subjects)
         critical = for_tests.critical(alpha, tested.df) + np.zeros(len(first))
         p_values = for_tests.p_values(tested.statistics, tested.df)
         parts.append(
@@ -215,8 +221,8 @@ class _Averaged:
         unbounded |= (self.separated & ~self.varies)[pairs].any(axis=0) | has_runaway_scale(fit)
         return np.where(unbounded & (self.shares > 0), np.inf, spread)
 
-    def tested(self, fit: Fit, latent: Tested | None, follow: bool) -> Tested:
-        """Of s - 1/2."""
+    def tested(self, fit: Fit, latent: Tested | None, follow: bool, subjects: FloatArray) -> Tested:
+        """Of s - 1/2. The `latent` test comes with the number of `subjects` at each level."""
         errors, df = self.errors(fit), fit.own_df(self.gradients)
         inside = self.values.clip(1e-300, 1 - 1e-16)
         log_odds = Tested.by_wald(special.logit(inside), errors / (inside * (1 - inside)), df)
@@ -228,7 +234,11 @@ class _Averaged:
         if latent is None:
             return found
         spread = np.where(np.isinf(errors), 0.0, errors)  # the latent test then decides alone
-        joint = with_latent_test(fit, found, spread, latent, (self.shares > 0) & follow, 0.5)
+        unseen = np.where(self.separated, unseen_share(subjects), 0.0)
+        seen = np.inf if has_runaway_scale(fit) else fit.standard_errors(self.gradients)
+        unseen = np.hypot(np.hypot(unseen[self.first], unseen[self.second]), seen)
+        follows = (self.shares > 0) & follow
+        joint = with_latent_test(fit, found, spread, latent, follows, 0.5, unseen)
         has_odds = (spread > 0) & (inside == self.values) & ~np.isnan(joint.statistics)
 
         def joint_limits(critical: FloatArray) -> FloatArray:

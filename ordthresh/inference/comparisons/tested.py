@@ -23,6 +23,8 @@ from scipy import special
 from ordthresh._typing import BoolArray, FloatArray
 from ordthresh.inference.fit import Fit, limits_around, ratios
 
+_Z = 1.96
+
 
 @dataclass(frozen=True)
 class Tested:
@@ -52,11 +54,14 @@ def with_latent_test(
     latent: Tested,
     follow: BoolArray,
     span: FloatArray | float,
+    unseen: FloatArray,
 ) -> Tested:
     """Bounded contrasts, of size `span` at most, given the test of the same latent contrasts.
 
     Those that `follow` the latent means must pass both tests. So must those that separation leaves
     without an error; `spread` is that error with the separated probabilities taken as known.
+    The others can differ where the latent means do not. So they also pass by Wald's test alone, if
+    they do with the further error of what was `unseen` (Newcombe 1998).
     """
     values, df, diverges = wald.values, wald.df, np.isinf(wald.errors)
     assert latent.df is not None
@@ -67,8 +72,9 @@ def with_latent_test(
         needed = same_tail(latent.statistics, latent.df, fit.df if df is None else df)
     # Where separation leaves the probabilities no variance, the latent test decides.
     own = np.where(spread > 0, np.abs(ratios(values, spread)), np.inf)
-    both = np.sign(values.round(12)) * np.minimum(own, np.abs(needed))
-    statistics = np.where(chosen, both, wald.statistics)
+    alone = np.where(diverges & ~follow, np.abs(ratios(values, np.hypot(spread, unseen))), np.nan)
+    size = np.fmax(np.minimum(own, np.abs(needed)), alone)
+    statistics = np.where(chosen, np.sign(values.round(12)) * size, wald.statistics)
 
     def limits(critical: FloatArray) -> FloatArray:
         found, parts = wald.limits(critical), (values, spread, statistics, critical, diverges)
@@ -77,6 +83,11 @@ def with_latent_test(
         return found
 
     return replace(wald, statistics=statistics, df=df, limits=limits)
+
+
+def unseen_share(subjects: FloatArray) -> FloatArray:
+    """The error of a share that is 0 among so many subjects: Wilson's 95% limit, over 1.96."""
+    return np.where(subjects > 0, _Z / (subjects + _Z**2), np.inf)
 
 
 def same_tail(

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from ordthresh._typing import BoolArray, FloatArray, IntArray
-from ordthresh.data.reading.columns import Column, as_labels
+from ordthresh.data.reading.columns import Column, as_labels, positions
 from ordthresh.inference import variables
 from ordthresh.inference.findings import finding
 from ordthresh.inference.fit import Fit
@@ -65,3 +66,46 @@ def _of_levels(fit: Fit) -> WeightedRows | None:
     factors = [name for name, own in variables.describe(fit).items() if own.discrete]
     found = fitted_rows(fit, factors, "")
     return found if len(found) <= _MOST_KEPT else None
+
+
+def subjects_behind(
+    fit: Fit, axes: Mapping[str, Column], chosen: Mapping[str, Column]
+) -> FloatArray:
+    """For each combination of the `axes`, about how many subjects were rated there.
+
+    It is zero where that is unknown, as at a value of a covariate.
+    """
+    count, rows, known = math.prod(map(len, axes.values())), _of_levels(fit), _of_subjects(fit)
+    if rows is None or known is None or not rows.table.keys() >= axes.keys():
+        return np.zeros(count)
+    wanted = variables.crossed_table(axes, np.arange(count))
+
+    def share(names: Collection[str]) -> FloatArray:
+        weights, there = rows.weights, np.ones((count, len(rows)), dtype=bool)
+        for name in names:
+            own = as_labels(rows.table[name], name)
+            values = as_labels(wanted[name] if name in wanted else chosen[name], name)
+            codes = positions(values, own.levels)[values.codes]
+            if name in wanted:
+                there &= codes[:, None] == own.codes
+            else:
+                weights = weights * np.isin(own.codes, codes)
+        return there @ weights
+
+    names = rows.table.keys() & {*axes, *chosen}
+    levels = [len(factor.combinations) for factor in fit.schema.factors]
+    subjects = fit.tally.subjects or min([fit.tally.ratings, *levels])
+    return np.minimum(subjects * share(names & set(known)), fit.tally.ratings * share(names))
+
+
+@finding("variables of subjects")
+def _of_subjects(fit: Fit) -> list[str] | None:
+    """The factors that never change within a subject."""
+    if fit.data is None:
+        return None
+    names = [name for name, own in variables.describe(fit).items() if own.discrete]
+    if (subject := fit.data.design.subject) is None:
+        return names
+    first = representatives(subject, fit.data.design.n_subjects)[subject]
+    codes = {name: variables.value_codes(fit.data.table[name]) for name in names}
+    return [name for name, own in codes.items() if np.array_equal(own, own[first])]

@@ -10,6 +10,7 @@ import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from ordthresh.estimators.small_trials.trial_analysis import LatentFamily
 from ordthresh.inference import small_trial, variables
 from ordthresh.inference.fit import Fit
 from ordthresh.inference.means import averages, latent_means, nesting, slopes
+from ordthresh.inference.means.frequencies import subjects_behind
 from ordthresh.inference.means.grid import Grid
 from ordthresh.inference.means.slopes import Slope
 from ordthresh.inference.prediction import probabilities, quantiles
@@ -139,6 +141,11 @@ class Means:
         occasions = variables.crossed_table(self.compared, rows)[time]
         return ~latent_means.is_informative(self.estimates.fit, occasions)
 
+    @cached_property
+    def subjects(self) -> FloatArray:
+        """About how many are behind each mean; zero if that is unknown."""
+        return subjects_behind(self.estimates.fit, {**self.within, **self.compared}, self.chosen)
+
     def rows_of(self, group: int) -> IntArray:
         """The means at one level of `by`."""
         return group * len(self.term.keys) + np.arange(len(self.term.keys))
@@ -175,6 +182,9 @@ def marginal_slopes(
         return means_at(fit, compared, {}, chosen, which, replace(how, slope=slope))
 
     found = with_step(slopes.STEP)
+    if fit.divergence and which != "latent" and name != fit.schema.time:
+        with silenced():
+            found = _without_steps(found, with_step(4 * slopes.STEP), known[name].title)
     if (
         name != fit.schema.time
         and (steps := slopes.Steps.of(fit, name, np.asarray(values))).transformed
@@ -190,6 +200,25 @@ def marginal_slopes(
                 "compare some by marginal_means."
             )
     return _ready_to_compare(found)
+
+
+def _without_steps(found: Means, with_longer_step: Means, title: str) -> Means:
+    """Separation makes a bounded mean a staircase, whose slope is 0 or a jump over the step."""
+    estimates = found.estimates
+    jumps = np.abs(found.values) > 2 * np.abs(with_longer_step.values) + 1e-6
+    if not (lost := jumps | np.isinf(estimates.errors)).any():
+        return found
+    values, errors = (
+        np.where(lost, np.nan, estimates.values),
+        np.where(lost, np.inf, estimates.errors),
+    )
+    note = (
+        f"Separation leaves some of these slopes unknown. With time={title!r}, or by "
+        "marginal_means at some of its values, the change can be estimated."
+    )
+    estimates = replace(estimates, values=values, errors=errors)
+    values = np.where(lost, np.nan, found.values)
+    return replace(found, estimates=estimates, values=values, notes=[*found.notes, note])
 
 
 def _read_averaging(fit: Fit, which: str, weights: str, value: Any) -> Averaging:
