@@ -1,6 +1,6 @@
 """Threshold models for ordered ratings, built on statsmodels."""
 
-from ordthresh import datasets, distributions, links, power
+from ordthresh import datasets, distributions, kinship, links, power
 from ordthresh.curves.distribution_model import DistributionModel
 from ordthresh.models.mixed import MixedThresholdModel
 from ordthresh.models.threshold import ThresholdModel
@@ -16,6 +16,7 @@ __all__ = [
     "compare",
     "datasets",
     "distributions",
+    "kinship",
     "links",
     "load",
     "power",

@@ -11,6 +11,8 @@ MAX_GRADIENT_CELLS = 200_000_000  # means or state probabilities by the paramete
 MAX_DRAWN_RATINGS = 100_000_000  # by one call of simulate
 MAX_RANDOM_EFFECTS = 10  # of one subject, or one level of a random factor
 MAX_RANDOM_FACTORS = 20
+MAX_KINSHIP = 12_000  # lines of a kinship matrix
+MAX_RELATED_LEVELS = 2_000_000  # rows of a pedigree, or places of an ar1 term
 MAX_QUADRATURE_NODES = 200  # n_quad: nodes for each random effect
 MAX_QUADRATURE_GRID = 40_000  # n_quad to the power of the number of random effects
 MAX_QUADRATURE_CELLS = 10_000_000  # the grid by the ratings of the largest subject
@@ -18,6 +20,9 @@ MAX_DENSE_EFFECTS = 6_000  # of crossed factors, that are left to a dense Choles
 MAX_DENSE_CELLS = 60_000_000  # of that factor, with the rows that border it
 MAX_MODE_DERIVATIVES = 100_000_000  # all the effects of several factors by the parameters
 MAX_SPARSE_PAIRS = 40_000_000  # products that the sparse part of the factorisation keeps track of
+MAX_SUPERNODE_ENTRIES = (
+    150_000_000  # the same where levels are related, with the entries themselves
+)
 
 
 def require(what: str, size: int, limit: int, remedy: str) -> None:

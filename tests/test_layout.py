@@ -17,6 +17,7 @@ ROWS = [
     {"distributions", "links"},
     {"spec"},
     {"data"},
+    {"kinship"},
     {"estimators"},
     {"inference", "reporting"},
     {"models"},
@@ -92,7 +93,14 @@ def test_extras_are_imported_late():
 
 @pytest.mark.parametrize(
     "module",
-    [ordthresh, ordthresh.links, ordthresh.distributions, ordthresh.datasets, ordthresh.power],
+    [
+        ordthresh,
+        ordthresh.links,
+        ordthresh.distributions,
+        ordthresh.datasets,
+        ordthresh.power,
+        ordthresh.kinship,
+    ],
 )
 def test_public_names_are_documented(module):
     reference = (Path(__file__).parents[1] / "docs" / "reference.md").read_text(encoding="utf-8")

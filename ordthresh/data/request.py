@@ -79,6 +79,7 @@ class Request:
     roles: dict[str, str] = field(default_factory=dict)
     populations: list[str] | None = None
     random_terms: list[BarTerm] = field(default_factory=list)  # that of groups among them
+    kinships: dict[str, Any] = field(default_factory=dict)  # by their names in those terms
     dropout: DropoutFormula | None = None
 
     @classmethod
@@ -128,14 +129,21 @@ class Request:
         self.random_terms = in_factor_order(bars)
         for term in self.random_terms:
             self._add_expressions(term.effects, outside)
-            for column in term.grouping:
+            for column in term.columns:
                 self.roles[role_of(column)] = str(self.source.option("A random term", column))
+            if term.kinship is not None:
+                if outside.get(term.kinship) is None:
+                    raise ValueError(
+                        f"The kinship term names {term.kinship!r}, which is no variable where the "
+                        "model is built. Define it there, or pass it in a dict as eval_env."
+                    )
+                self.kinships[term.kinship] = outside[term.kinship]
 
     def _add_term_of_groups(self) -> None:
         """The subjects have the effects of re_formula, unless the formula gives them its own."""
         own = BarTerm(self.terms["random"], (self.roles["groups"],))
         is_default = own.effects == ((),)
-        if not (is_default and any(term.factor == own.factor for term in self.random_terms)):
+        if not (is_default and any(term.grouping == own.grouping for term in self.random_terms)):
             self.random_terms = in_factor_order([*self.random_terms, own])
 
     def _add_expressions(self, terms: Terms, outside: Mapping[str, Any]) -> None:

@@ -16,6 +16,8 @@ __all__ = [
     "load_bean_breadth",
     "load_bean_length",
     "load_cloudiness",
+    "load_lettuce_markers",
+    "load_lettuce_mildew",
     "load_mothers_age",
     "load_pea_lodging",
 ]
@@ -43,6 +45,34 @@ def load_pea_lodging() -> pd.DataFrame:
     peas = _read("pea_lodging")
     peas["lodging"] = pd.Categorical(peas["lodging"], categories=["I", "II", "III"], ordered=True)
     return peas
+
+
+def load_lettuce_mildew() -> pd.DataFrame:
+    """Downy mildew on 89 inbred lines of lettuce, at three sites.
+
+    Returns
+    -------
+    DataFrame
+        703 rows, with columns ``site``, ``gen``, ``rep`` (a block within the site) and ``y``,
+        in half steps from 0.5 to 4.5, with more disease at the top. Two ratings are missing.
+
+    Notes
+    -----
+    From Hadasch, Simko, Hayes, Ogutu and Piepho (2016), The Plant Genome 9(3), as distributed in
+    R's agridat, under the licence CC BY 4.0.
+    """
+    return _read("lettuce_mildew")
+
+
+def load_lettuce_markers() -> pd.DataFrame:
+    """300 markers of the lines in `load_lettuce_mildew`, from the same source.
+
+    Returns
+    -------
+    DataFrame
+        A row for each line, with ``gen`` as the index, and the markers coded -1, 0 and 1.
+    """
+    return _read("lettuce_markers").set_index("gen")
 
 
 def load_cloudiness() -> pd.DataFrame:

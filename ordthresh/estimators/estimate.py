@@ -190,3 +190,7 @@ class Estimate:
     association: Association | None = None
     proportions: FittedProportions | None = None
     crossed: IntArray | None = None  # `count_crossed`, from a fit that does not hold its rows
+
+    def without_rows(self) -> Estimate:
+        """With nothing as long as the ratings."""
+        return self

@@ -40,6 +40,7 @@ def typical_units(source: DesignSource, spec: Specification) -> FloatArray:
         units[spec.nominal] = np.repeat(_spread(rows.nominal), spec.cutpoints.pooled.n_params)
     if spec.n_scale:
         units[spec.scale] = _spread(rows.scale)
+    units[spec.correlations] = [np.sqrt(axis.typical) for _, axis in spec.random.axes]
     return units
 
 

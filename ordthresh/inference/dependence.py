@@ -40,8 +40,8 @@ def clusters_of(fit: Fit, design: Design) -> Clusters:
 
 def no_subjects_error() -> NotApplicable:
     return NotApplicable(
-        "This needs independent subjects, and a model with several random factors has none. "
-        "random_effects_frame(factor) shows which levels stand out."
+        "This needs independent subjects, and a model with several random factors, kinship or ar1 "
+        "has none. random_effects_frame(factor) shows which levels stand out."
     )
 
 

@@ -60,8 +60,12 @@ def without_rows(fit: AnyFit) -> AnyFit:
                 if isinstance(fit, own.kind):
                     own.make(fit)
     found = {
-        key: replace(value, data=None) if isinstance(value, Fit) else value
+        key: replace(value, data=None, estimate=value.estimate.without_rows())
+        if isinstance(value, Fit)
+        else value
         for key, value in fit.found.items()
     }
     settings = replace(fit.settings, clusters=None, survey=None, staying=None)
-    return replace(fit, data=None, settings=settings, found=found)
+    return replace(
+        fit, data=None, estimate=fit.estimate.without_rows(), settings=settings, found=found
+    )

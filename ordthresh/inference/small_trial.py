@@ -28,6 +28,7 @@ from ordthresh.inference.findings import finding
 from ordthresh.inference.fit import Fit
 from ordthresh.inference.means import nesting
 from ordthresh.numerics.codes import quantile_groups
+from ordthresh.numerics.newton import ImpossibleStart
 
 _BINS = 32  # of a covariate with more values
 _MOST_CELLS = 5_000  # of the combinations of several variables; beyond, each has cells of its own
@@ -156,7 +157,10 @@ def _analysis(fit: Fit, parallel: bool) -> SmallTrial:
     trial, rows = _trial(fit, parallel)
     names = list(_partitions(fit, parallel))
     cells = [_cells(_ratings(fit), own)[rows] for own in names]
-    return SmallTrial(TrialAnalysis.of(trial, cells), names, parallel)
+    try:
+        return SmallTrial(TrialAnalysis.of(trial, cells), names, parallel)
+    except ImpossibleStart:
+        raise NoEstimate("the effects could not be estimated with the thresholds held") from None
 
 
 def _ratings(fit: Fit) -> Ratings:

@@ -35,6 +35,7 @@ from ordthresh.models.compatibility import MIXED
 from ordthresh.models.fit_options import iteration_settings
 from ordthresh.models.mixed_options import (
     accepted_options,
+    read_approximation,
     read_n_quad,
     require_random_part,
     require_smooth_link,
@@ -84,7 +85,9 @@ class MixedThresholdModel(BaseModel):
     ['variety[T.POMORSKA]', 'plot Var']
     """
 
-    _n_quad: int | None = None  # of the latest fit
+    # Of the latest fit.
+    _n_quad: int | None = None
+    _approximation: str | None = None
 
     def __init__(
         self,
@@ -138,6 +141,9 @@ class MixedThresholdModel(BaseModel):
             ``(1 | plot)`` for an intercept, ``(1 + week | plot)`` for a correlated slope too,
             ``(1 + week || plot)`` for an independent one, ``(1 | block:plot)`` for the
             combinations of two columns, and ``(1 | block/plot)`` for blocks and the plots in them.
+            ``kinship(1 | line, K)`` relates the lines by a variable K of yours (see
+            `ordthresh.kinship`). ``ar1(week | plot)`` and ``ar1(row + col | field)`` give effects
+            that are more alike the closer they are.
             Formulas are run as Python code, so take them only from someone you trust.
         data, subset, drop_cols, link, eval_env
             As in `ThresholdModel.from_formula`.
@@ -186,6 +192,7 @@ class MixedThresholdModel(BaseModel):
         cov_type: str | None = None,
         *,
         n_quad: int | None = None,
+        approximation: str | None = None,
         maxiter: int | None = None,
         tol: float | None = None,
         callback: Callable[[FloatArray], object] | None = None,
@@ -194,8 +201,8 @@ class MixedThresholdModel(BaseModel):
     ) -> MixedThresholdResults:
         """Maximise the likelihood, with the random effects integrated out.
 
-        One factor is integrated by adaptive Gauss-Hermite quadrature, and several by the Laplace
-        approximation.
+        By default one factor is integrated by adaptive Gauss-Hermite quadrature, several by the
+        Laplace approximation, and a model with kinship or ar1 by expectation propagation.
 
         Parameters
         ----------
@@ -210,6 +217,9 @@ class MixedThresholdModel(BaseModel):
             it is raised until doubling it changes no printed digit. Either way the fit is checked
             against a finer grid, and the summary says if that changes anything. Several factors
             take no other value than 1.
+        approximation : {"laplace", "ep"}, optional
+            Laplace's, or expectation propagation. The second takes longer, and stays accurate
+            where each effect has few ratings, so that the first understates its variance.
         maxiter, tol, callback, disp
             As in `ThresholdModel.fit`.
 
@@ -217,10 +227,9 @@ class MixedThresholdModel(BaseModel):
         -------
         MixedThresholdResults
         """
-        own = ("start_params", "method", "cov_type", "n_quad", "maxiter", "tol", "callback", "disp")
-        reject_unknown(
-            "fit", others := MIXED.without_refused(others), (*own, "gtol", "full_output")
-        )
+        own = ("start_params", "method", "cov_type", "n_quad", "approximation", "maxiter", "tol")
+        others = MIXED.without_refused(others)
+        reject_unknown("fit", others, (*own, "callback", "disp", "gtol", "full_output"))
         MIXED.require_estimator(method)
         if cov_type is not None:
             MIXED.require_cov_type(cov_type)
@@ -229,14 +238,21 @@ class MixedThresholdModel(BaseModel):
         iteration = iteration_settings(given, self._schema, self._spec)
         few = few_units(self._rows().design, self._spec, self._schema)
         small = Replication.of(self._dataset, by_subject=False).mostly_small
+        chosen = read_approximation(approximation, n_quad, self._rows().design, self._spec)
+        nodes = self._nodes(n_quad) if chosen is None else 1
         settings = MixedSettings(
-            n_quad=self._nodes(n_quad), checked=True, few_units=few, mostly_small=small, **iteration
+            n_quad=nodes,
+            by_propagation=chosen == "ep",
+            checked=True,
+            few_units=few,
+            mostly_small=small,
+            **iteration,
         )
         found = estimate(self._rows().design, self._spec, settings, self._start(start_params))
-        self._n_quad = found.n_quad
+        self._n_quad, self._approximation = found.n_quad, chosen
         for_refits = replace(settings, n_quad=found.n_quad, checked=False, callback=None)
         fit = MixedFit(self._schema, found, for_refits, estimate, self._tally, None, self._ratings)
-        notes = mixed_notes(fit, chosen=n_quad is not None)
+        notes = mixed_notes(fit, chosen=nodes is not None)
         announce(notes)
         # A copy keeps these nodes for its likelihood, whatever is fitted next.
         results = MixedThresholdResults(copy.copy(self), fit, notes)
@@ -244,6 +260,12 @@ class MixedThresholdModel(BaseModel):
 
     def _nodes(self, n_quad: Any) -> int | None:
         return read_n_quad(n_quad, self._rows().design, self._spec)
+
+    def _by_propagation(self, n_quad: Any = None) -> bool:
+        """As in the latest fit, unless nodes are asked for."""
+        if n_quad is not None or self._approximation is not None:
+            return n_quad is None and self._approximation == "ep"
+        return self._spec.random.are_correlated
 
     def predict(
         self,
@@ -258,7 +280,8 @@ class MixedThresholdModel(BaseModel):
         working = self._schema.centring.working(self._spec, self._params(params))
 
         def conditionals() -> Conditionals:
-            likelihood = marginal_likelihood(self._rows().design, self._spec, self._n_quad or 2)
+            design, n_quad = self._rows().design, self._n_quad or 2
+            likelihood = marginal_likelihood(design, self._spec, n_quad, self._by_propagation())
             return likelihood.conditionals(working)
 
         at = GivenParameters(self._schema, self._spec, working, self._ratings)
@@ -269,7 +292,8 @@ class MixedThresholdModel(BaseModel):
         assert isinstance(centring, MixedCentring)
         design = self._raw_design()
         design = replace(design, covariates=replace(design.covariates, random=working.random))
-        return InVariances(design, self._spec, centring, self._nodes(n_quad) or self._n_quad)
+        nodes = self._nodes(n_quad) or self._n_quad
+        return InVariances(design, self._spec, centring, nodes, self._by_propagation(n_quad))
 
     def _derivatives(self, params: Any, order: int, n_quad: Any) -> Evaluation:
         point = self._in_variances(n_quad).evaluate(self._params(params), order)
@@ -281,8 +305,13 @@ class MixedThresholdModel(BaseModel):
         """Each subject's log-likelihood and gradient, times its weight."""
         if self._spec.random.joins_subjects:
             raise NotApplicable(
-                "With several random factors the likelihood is no sum over subjects. Use loglike "
-                "and score."
+                "With several random factors, kinship or ar1, the likelihood is no sum over "
+                "subjects. Use loglike and score."
+            )
+        if self._by_propagation(n_quad):
+            raise NotApplicable(
+                "Each subject's likelihood is found by quadrature, and the latest fit was by "
+                "expectation propagation. Pass n_quad, such as 20."
             )
         values, scores = self._in_variances(n_quad).by_subject(self._params(params), order)
         weights = self._rows().design.subject_weights
@@ -293,6 +322,7 @@ class MixedThresholdModel(BaseModel):
 
         It is minus infinity where a rating has no probability. Here and in the derivatives,
         `n_quad` is by default that of the latest fit, and before any fit as large as it takes.
+        Without it, the approximation is that of the latest fit too.
         """
         return self._in_variances(n_quad).evaluate(self._params(params), 0).value or 0.0
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ordthresh._messages import reject_unknown, show
+from ordthresh._messages import choose, reject_unknown, show
 from ordthresh.data.design import Design
 from ordthresh.data.request import Request
 from ordthresh.estimators.mixed.noise import is_smooth
@@ -64,7 +64,8 @@ def require_smooth_link(spec: Specification) -> None:
     """Several factors leave no choice but the Laplace approximation."""
     if spec.random.joins_subjects and not is_smooth(spec.link):
         raise ValueError(
-            f"{_needs_smoothness(spec.link)} Several random factors need another link."
+            f"{_needs_smoothness(spec.link)} Several random factors, kinship and ar1 need another "
+            "link."
         )
 
 
@@ -80,14 +81,38 @@ def read_n_quad(n_quad: Any, design: Design, spec: Specification) -> int | None:
     if spec.random.joins_subjects:
         if n_quad != 1:
             raise ValueError(
-                f"n_quad={n_quad} needs a single random factor. Several are integrated by the "
-                "Laplace approximation, so leave n_quad out."
+                f"n_quad={n_quad} needs a single random factor with independent levels. Leave "
+                "it out; approximation='ep' is the more accurate choice here."
             )
         return 1
     rules.require_room(design, int(n_quad))
     if n_quad == 1 and not is_smooth(spec.link):
         raise ValueError(f"{_needs_smoothness(spec.link)} Leave n_quad out.")
     return int(n_quad)
+
+
+def read_approximation(
+    approximation: Any, n_quad: Any, design: Design, spec: Specification
+) -> str | None:
+    """The one to use; None for the usual way with independent levels."""
+    if approximation is None:
+        if not spec.random.are_correlated:
+            return None
+        return "ep" if read_n_quad(n_quad, design, spec) is None else "laplace"
+    choose("approximation", approximation, ("laplace", "ep"))
+    if n_quad is not None and (approximation == "ep" or read_n_quad(n_quad, design, spec) != 1):
+        raise ValueError(f"approximation={approximation!r} takes no n_quad. Leave one of them out.")
+    if not is_smooth(spec.link):
+        raise ValueError(
+            f"approximation={approximation!r} needs a smooth density, and that of the link "
+            f"{spec.link.name} has a corner. Leave it out."
+        )
+    if approximation == "ep" and design.subject is not None and (design.subject_weights != 1).any():
+        raise ValueError(
+            "approximation='ep' needs each subject on its own, and freq_weights count identical "
+            "ones. Leave it out: the quadrature of one factor is more accurate still."
+        )
+    return approximation
 
 
 def _needs_smoothness(link: Link) -> str:

@@ -15,12 +15,12 @@ from ordthresh._messages import Note, choose, listing, warn
 from ordthresh.data.random.factors import RandomFactor
 from ordthresh.inference.hypotheses import profile
 from ordthresh.inference.mixed import boundary, known_subjects, levels, reliability, variances
-from ordthresh.inference.mixed import profile as mixed_profile
 from ordthresh.inference.mixed.mixed_fit import MixedFit
 from ordthresh.inference.statistic import TestStatistic
 from ordthresh.models.results import ThresholdResults, ThresholdResultsWrapper
 from ordthresh.reporting import mixed_notes, mixed_summary
 from ordthresh.reporting.estimates import MarginalEffects, PredictionResults
+from ordthresh.reporting.field_plot import field_plot
 from ordthresh.reporting.marginal_means import MarginalMeans, MarginalSlopes
 from ordthresh.reporting.random_effects_plot import ranking_plot
 from ordthresh.reporting.summary import Summary
@@ -30,7 +30,9 @@ class MixedThresholdResults(ThresholdResults):
     """The results of `MixedThresholdModel.fit`.
 
     `params` ends with the variances and covariances of the random effects, named as in
-    statsmodels' MixedLM. Coefficients, odds ratios and latent means are subject-specific.
+    statsmodels' MixedLM, and then any correlations of ar1 terms.
+
+    Coefficients, odds ratios and latent means are subject-specific.
     Probabilities are the population's, unless `effects` says otherwise; so are those behind
     `fittedvalues`, `residuals`, `goodness_of_fit` and the plots against the data. `simulate`
     draws new effects for every subject. `compare_lr_test` allows for a variance on the boundary.
@@ -45,7 +47,7 @@ class MixedThresholdResults(ThresholdResults):
 
     @property
     def n_quad(self) -> int:
-        """The number of nodes for each random effect."""
+        """The number of nodes for each random effect; 1 if there is no quadrature."""
         return self._fit.n_quad
 
     @property
@@ -131,7 +133,9 @@ class MixedThresholdResults(ThresholdResults):
         Parameters
         ----------
         factor : str, optional
-            Its name, such as "gen" or "block:plot". It may be left out if there is only one.
+            Its name, such as "gen" or "block:plot". It may be left out if there is only one. With a
+            kinship term, all the lines of K are ranked, rated or not. A plain term of the same
+            factor is added to it, unless the name is that of the term alone, "gen kinship".
         alpha : float
             One minus the coverage of the intervals.
 
@@ -143,7 +147,7 @@ class MixedThresholdResults(ThresholdResults):
             Where the variance is estimated at zero, only estimate has a value, and the column note
             says so.
         """
-        return levels.ranking(self._fit, self._fit.factor_number(factor), alpha)
+        return levels.ranking(self._fit, factor, alpha)
 
     def plot_random_effects(
         self,
@@ -171,6 +175,21 @@ class MixedThresholdResults(ThresholdResults):
         matplotlib Figure
         """
         return ranking_plot(self._fit, factor, effect, alpha, ax)
+
+    def plot_field(self, factor: str | None = None) -> Any:
+        """Map the predicted effects of ``ar1(row + col | field)`` beside the ratings.
+
+        Parameters
+        ----------
+        factor : str, optional
+            The name after the bar. It may be left out if there is only one such term.
+
+        Returns
+        -------
+        matplotlib Figure
+            With a row of two maps for each field. Several ratings at one place are averaged.
+        """
+        return field_plot(self._fit, factor)
 
     def variance_components(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the variances, covariances, standard deviations, correlations and the ICC.
@@ -202,7 +221,8 @@ class MixedThresholdResults(ThresholdResults):
         The row "single rating" is the factor's share of the latent variance: the intraclass
         correlation of items that raters judge, or the heritability of one plot. The row "predicted
         effects" is the reliability of differences between the levels of `random_effects_frame`, in
-        this design. That is the heritability of Cullis, Smith and Coombes (2006).
+        this design. That is the heritability of Cullis, Smith and Coombes (2006). Where
+        the factor has a kinship term, both rows are that term's.
 
         Parameters
         ----------
@@ -217,7 +237,7 @@ class MixedThresholdResults(ThresholdResults):
             With the columns estimate, ci_lower and ci_upper. Where the model has no one latent
             variance, the first row is NaN and the column note says why.
         """
-        return reliability.table(self._fit, self._fit.factor_number(factor), alpha)
+        return reliability.table(self._fit, factor, alpha)
 
     def test_variance(self, term: str | None = None) -> TestStatistic:
         """Test by the likelihood ratio that random effects have variance zero.
@@ -352,7 +372,7 @@ class MixedThresholdResults(ThresholdResults):
         fit = self._fit
         positions = profile.chosen_parameters(fit, cols)
         if choose("method", method, ("wald", "profile")) == "profile":
-            limits = mixed_profile.profile_intervals(fit, positions, alpha)
+            limits = variances.profile_intervals(fit, positions, alpha)
             if few := [fit.names[i] for i in positions if fit.has_few_units[i]]:
                 warn(
                     f"The design leaves few units for {listing(few, quote=False)}, so the profile "
@@ -362,7 +382,7 @@ class MixedThresholdResults(ThresholdResults):
         else:
             limits = fit.parameter_limits(alpha)
             if (positions >= fit.spec.covariance.start).any():
-                limits[fit.spec.covariance] = variances.usual_intervals(fit, alpha)
+                limits[fit.spec.covariance.start :] = variances.usual_intervals(fit, alpha)
             limits = limits[positions]
         if cols is None or not fit.schema.labelled:
             return limits

@@ -52,6 +52,10 @@ _DIVERGENT_DECREMENT, _DIVERGENT_LENGTH, _DIVERGENT_RATE = 1e-6, 1e-4, 0.3
 _REUSE_RATE = 0.25
 
 
+class ImpossibleStart(ValueError):
+    """The objective has no value where a search was to start."""
+
+
 @dataclass(frozen=True)
 class Evaluation:
     """An objective at one point.
@@ -152,14 +156,14 @@ class Step:
         rate = length / before if before else 1.0
         return cls(vector, curvature, float(point.gradient @ vector), length, rate)
 
-    def convergence(self, tol: float) -> Status | None:
+    def convergence(self, tol: float, resolution: float = 0.0) -> Status | None:
         """The status to stop with if this step is negligible, and otherwise None."""
         is_rounding_error = (
             self.length < _ROUNDING_LENGTH
             and self.decrement < _ROUNDING_DECREMENT
             and self.rate > _ROUNDING_RATE
         )
-        if self.length <= tol or is_rounding_error:
+        if self.length <= tol or is_rounding_error or abs(self.decrement) < resolution:
             return "converged" if self.curvature.definite else "singular"
         return None
 
@@ -174,6 +178,7 @@ def maximize(
     *,
     maxiter: int = 100,
     tol: float = 1e-9,
+    resolution: float = 0.0,
     units: FloatArray | float = 1.0,
     free: BoolArray | None = None,
     guess: Information | None = None,
@@ -186,6 +191,7 @@ def maximize(
     information, and is used in its place while convergence is quick, so that most passes over
     large data need a gradient only. With `stop_on_divergence`, the search ends as soon as the
     maximum is seen to lie at infinity. `callback` is given the parameters after each iteration.
+    An objective that is known only to some `resolution` is also left once the decrement is less.
     """
     params = np.array(start, dtype=float)
     point = evaluate_start(objective, params, 2 if guess is None else 1)
@@ -196,10 +202,13 @@ def maximize(
             step = Step.at(point, curvature, units, previous)
             # Stopping needs the exact information, which also gives the standard errors.
             exact, remaining = point.information is not None, maxiter - iterations.done
-            if exact and (status := _reason_to_stop(step, tol, stop_on_divergence, remaining)):
+            status = step.convergence(tol, resolution) or _giving_up(
+                step, stop_on_divergence, remaining
+            )
+            if exact and status:
                 break
             reuse = guess is not None and _can_reuse_information(step, tol, remaining)
-            if moved := _line_search(objective, params, point, step, order=1 if reuse else 2):
+            if moved := _line_search(objective, params, point, step, 1 if reuse else 2, resolution):
                 (params, point), previous = moved, step
                 iterations.advance()
                 if callback is not None:
@@ -217,7 +226,7 @@ def maximize(
 def evaluate_start(objective: Objective, start: FloatArray, order: int) -> Evaluation:
     point = objective(start, order)
     if not point.feasible:
-        raise ValueError(
+        raise ImpossibleStart(
             "The data have probability zero at the starting values. Give start_params with "
             "increasing thresholds inside the link's range, or leave them out."
         )
@@ -246,11 +255,7 @@ def solution_at(
     )
 
 
-def _reason_to_stop(
-    step: Step, tol: float, stop_on_divergence: bool, remaining: int
-) -> Status | None:
-    if status := step.convergence(tol):
-        return status
+def _giving_up(step: Step, stop_on_divergence: bool, remaining: int) -> Status | None:
     if stop_on_divergence and step.diverges():
         return "divergent"
     return "maxiter" if remaining <= 0 else None
@@ -263,11 +268,16 @@ def _can_reuse_information(step: Step, tol: float, remaining: int) -> bool:
 
 
 def _line_search(
-    objective: Objective, params: FloatArray, point: Evaluation, step: Step, order: int
+    objective: Objective,
+    params: FloatArray,
+    point: Evaluation,
+    step: Step,
+    order: int,
+    resolution: float,
 ) -> tuple[FloatArray, Evaluation] | None:
     """The first of t = 1, 1/2, 1/4, ... with f(x + t d) >= f(x) + c t g'd: Armijo's rule."""
     assert point.value is not None
-    rounding, fraction = _VALUE_ROUNDING * (1 + abs(point.value)), 1.0
+    rounding, fraction = max(_VALUE_ROUNDING * (1 + abs(point.value)), resolution), 1.0
     if step.length < _ROUNDING_LENGTH and step.decrement < _VALUE_NOISE:
         rounding = max(rounding, _VALUE_NOISE)  # the values cannot judge so small a rise
     for halvings in range(_MAX_HALVINGS):
@@ -281,4 +291,6 @@ def _line_search(
                 if trial.feasible:
                     return moved, trial
         fraction /= 2
+        if abs(fraction * step.decrement) < resolution / 4:
+            break
     return None

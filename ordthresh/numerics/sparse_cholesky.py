@@ -12,20 +12,55 @@ the rounds gives the entries of inv(H) wherever the factor has entries (Erisman 
     inv(H) = [inv(D) + M inv(S) M'   -M inv(S)]
              [-inv(S) M'              inv(S)  ]
 
+The same holds for a supernode, whose D is a small dense block.
+
 A `SparsePattern` does all the bookkeeping once, and then factorises for any values of A and w.
 """
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import permutations
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import blas, lapack
 
 from ordthresh._typing import FloatArray, IntArray
-from ordthresh.numerics.elimination import ordering, without_loops
+from ordthresh.numerics.block_sizes import BLOCK_CELLS, spans
+from ordthresh.numerics.elimination import ordering, ordering_of_related, without_loops
+from ordthresh.numerics.supernodes import Supernode
+
+
+@dataclass(frozen=True)
+class Precision:
+    """Q: sparse `entries`, and dense `blocks` on the diagonal, each after its unknowns."""
+
+    entries: sparse.coo_matrix
+    blocks: Sequence[tuple[IntArray, FloatArray]] = ()
+
+    @classmethod
+    def of(
+        cls,
+        size: int,
+        parts: Sequence[tuple[FloatArray, IntArray, IntArray]],
+        blocks: Sequence[tuple[IntArray, FloatArray]] = (),
+    ) -> Precision:
+        """Each of the `parts` has some values, with their rows and their columns."""
+        none = np.zeros(0, dtype=np.intp)
+        values, rows, columns = map(
+            np.concatenate, zip((none * 1.0, none, none), *parts, strict=True)
+        )
+        return cls(sparse.coo_matrix((values, (rows, columns)), (size, size)), blocks)
+
+    def __matmul__(self, x: FloatArray) -> FloatArray:
+        product = np.reshape(self.entries @ x, x.shape)
+        for at, block in self.blocks:
+            product[at] += block @ x[at]
+        return product
 
 
 @dataclass(frozen=True)
@@ -44,25 +79,51 @@ class _Round:
     targets: IntArray
 
 
+@dataclass(frozen=True)
+class _Panel:
+    """Where one supernode's [D B] is stored, and the `targets` of B'M among its `neighbours`."""
+
+    members: slice
+    neighbours: IntArray
+    entries: slice
+    targets: IntArray
+
+    def parts(self, stored: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Views of the upper triangle of D, without its diagonal, and of B."""
+        count = self.members.stop - self.members.start
+        rows = stored[self.entries].reshape(count, -1)
+        return rows[:, :count], rows[:, count:]
+
+
 class SparsePattern:
     """The places of the entries of A: row i has them in the columns ``columns[:, i]``, of `size`.
 
-    Q is the `precision`, or else the identity.
+    Q is the `precision`, or else the identity. `groups` are arrays of unknowns, with a column for
+    each kind; the factor has an entry for every two in a row, whether or not A joins them.
 
     No column of A may occur in two rows of `columns`. The upper triangle of H is kept in one
-    vector: the diagonal, then each round's B, then a rectangle for the border and dense block.
+    vector: the diagonal, then each round's B, then each supernode's panel, then a rectangle for
+    the border and dense block.
     Raises `TooMuchFill` before that is allocated, if it would be too large.
     """
 
     def __init__(
-        self, columns: IntArray, size: int, precision: sparse.csr_matrix | None = None
+        self,
+        columns: IntArray,
+        size: int,
+        precision: Precision | None = None,
+        groups: Sequence[IntArray] = (),
     ) -> None:
         self.columns, self.size = columns, size
-        self.precision = sparse.identity(size, format="csr") if precision is None else precision
+        precision = precision or Precision(sparse.identity(size, format="coo"))
         kind = np.zeros(size, dtype=np.intp)
         kind[columns] = np.arange(len(columns))[:, None]
-        incidence = self.matrix(np.ones(columns.shape, dtype=bool))
-        found = ordering(without_loops(incidence.T @ incidence + (self.precision != 0)), kind)
+        for number, own in enumerate(column for group in groups for column in group.T):
+            kind[own] = number
+        last = np.concatenate([kind[:0], *(at for at, _ in precision.blocks)])
+        graph = self._graph(precision, groups)
+        is_diagonal = not len(last) and np.array_equal(precision.entries.row, precision.entries.col)
+        found = ordering(graph, kind) if is_diagonal else ordering_of_related(graph, kind, last)
         self.order = found.order
         self._rank = np.argsort(self.order)
         self.n_dense, self.n_border = len(found.dense), len(found.border)
@@ -70,7 +131,9 @@ class SparsePattern:
         edges = [self._renumbered(part) for part in found.rounds]
         stacked = sparse.vstack(edges or [sparse.csr_matrix((0, size))], "csr").tocoo()
         self._keys = stacked.row.astype(np.int64) * size + stacked.col
-        self.n_stored = size + len(self._keys) + (self.n_border + self.n_dense) * self.n_dense
+        self.n_in_rounds = stacked.shape[0]
+        self.panels = self._panels(found.supernodes)
+        self.n_stored = self._rectangle + (self.n_border + self.n_dense) * self.n_dense
         self.rounds: list[_Round] = []
         for part in edges:
             self.rounds.append(self._round(part))
@@ -78,8 +141,30 @@ class SparsePattern:
         self.places_of_rows = np.array(
             [self.places(columns[a], columns[b]) for a, b in zip(*self.pairs, strict=True)]
         )
-        upper = sparse.triu(self.precision, format="coo")
-        self._of_precision = self.places(upper.row, upper.col), upper.data
+        self._adopt(precision)
+
+    def with_precision(self, precision: Precision) -> SparsePattern:
+        """The same for another Q, which has no entries where this one has none."""
+        other = copy.copy(self)
+        other._adopt(precision)
+        return other
+
+    def _adopt(self, precision: Precision) -> None:
+        entries, self.precision = precision.entries, precision
+        upper = entries.row <= entries.col
+        self._of_precision = (
+            self.places(entries.row[upper], entries.col[upper]),
+            entries.data[upper],
+        )
+
+    def _graph(self, precision: Precision, groups: Sequence[IntArray]) -> sparse.csr_matrix:
+        """The entries of H, but for those of the dense blocks of Q."""
+        entries, incidence = precision.entries, self.matrix(np.ones(self.columns.shape, dtype=bool))
+        pairs = [(entries.row, entries.col)]
+        pairs += [(a, b) for group in groups for a, b in permutations(group.T, 2)]
+        rows, columns = map(np.concatenate, zip(*pairs, strict=True))
+        further = sparse.csr_matrix((np.ones(len(rows), bool), (rows, columns)), entries.shape)
+        return without_loops(incidence.T @ incidence + further)
 
     def matrix(self, values: FloatArray) -> sparse.csr_matrix:
         """A, from its entries in the shape of `columns`."""
@@ -94,6 +179,11 @@ class SparsePattern:
         products *= values[self.pairs[1]]
         stored = np.bincount(self.places_of_rows.ravel(), products.ravel(), self.n_stored)
         stored[self._of_precision[0]] += self._of_precision[1]
+        block = self.rectangle(stored)[1].T
+        for at, own in self.precision.blocks:
+            start = self._rank[at[0]] - self.size + self.n_dense
+            block[start : start + len(at), start : start + len(at)] += own
+            stored[self._rank[at]] += own.diagonal()
         return SparseCholesky.of(self, stored)
 
     def places(self, first: IntArray, second: IntArray) -> IntArray:
@@ -104,16 +194,46 @@ class SparsePattern:
     def rectangle(self, stored: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Views of the border's rows, and of the dense block in LAPACK's order."""
         shape = self.n_border + self.n_dense, self.n_dense
-        rows = stored[self.size + len(self._keys) :].reshape(shape)
+        rows = stored[self._rectangle :].reshape(shape)
         return rows[: self.n_border], rows[self.n_border :].T
 
     def _places_in_order(self, row: IntArray, column: IntArray) -> IntArray:
         places = (row - self.n_sparse) * self.n_dense + column
-        places += len(self._keys) + self.n_dense
-        in_round = (row < self.n_sparse) & (row != column)
+        places += self._rectangle - self.size + self.n_dense
+        if self.n_in_rounds < self.n_sparse:
+            in_panel = (row >= self.n_in_rounds) & (row < self.n_sparse)
+            own = row[in_panel] - self.n_in_rounds
+            keys = self._panel_of[own] * self.size + column[in_panel]
+            places[in_panel] = self._row_starts[own] + np.searchsorted(self._panel_keys, keys)
+        in_round = (row < self.n_in_rounds) & (row != column)
         keys = row[in_round].astype(np.int64) * self.size + column[in_round]
         places[in_round] = self.size + np.searchsorted(self._keys, keys)
         return np.where(row == column, row, places)
+
+    def _panels(self, nodes: Sequence[Supernode]) -> list[_Panel]:
+        """Each row of a panel has an entry for every key of its supernode."""
+        start, end, n_keys = self.n_in_rounds, self.size + len(self._keys), 0
+        layouts, keys, row_starts = [], [np.zeros(0, np.int64)], [np.zeros(0, np.intp)]
+        for number, (members, neighbours) in enumerate(nodes):
+            count, later = len(members), np.sort(self._rank[neighbours])
+            keys.append(number * self.size + np.r_[start : start + count, later])
+            width = len(keys[-1])
+            row_starts.append(end - n_keys + width * np.arange(count))
+            layouts.append((slice(start, start + count), later, slice(end, end + count * width)))
+            start, end, n_keys = start + count, end + count * width, n_keys + width
+        self._panel_keys, self._row_starts = np.concatenate(keys), np.concatenate(row_starts)
+        self._panel_of = np.repeat(np.arange(len(nodes)), [len(node.members) for node in nodes])
+        self._rectangle = end
+        return [_Panel(members, later, at, self._among(later)) for members, later, at in layouts]
+
+    def _among(self, unknowns: IntArray) -> IntArray:
+        """The places of all pairs of these unknowns, which are in order."""
+        row, column = np.triu_indices(len(unknowns))
+        places = np.empty((len(unknowns),) * 2, dtype=np.int32)
+        places[row, column] = places[column, row] = self._places_in_order(
+            unknowns[row], unknowns[column]
+        )
+        return places
 
     def _renumbered(self, edges: sparse.csr_matrix) -> sparse.csr_matrix:
         parts = edges.data, self._rank[edges.indices], edges.indptr
@@ -138,14 +258,16 @@ class SparsePattern:
 
 @dataclass(frozen=True)
 class SparseCholesky:
-    """H, factorised: all `pivots` D, the `multipliers` M of each round and then of the border,
-    and the lower triangular `root` of the dense block.
+    """H, factorised: the `pivots` D and `multipliers` M of each round and then of the border, and
+    the lower triangular `root` of the dense block. `panels` has such a root of D, and M, for each
+    supernode.
     """
 
     pattern: SparsePattern
     pivots: FloatArray
     multipliers: list[sparse.csr_matrix | FloatArray]
     root: FloatArray
+    panels: list[tuple[FloatArray, FloatArray]]
 
     @classmethod
     def of(cls, pattern: SparsePattern, stored: FloatArray) -> SparseCholesky | None:
@@ -162,22 +284,38 @@ class SparseCholesky:
                 products *= entries.take(step.pairs.indices)
                 stored -= np.bincount(step.targets, products, len(stored))
             multipliers.append(_with_values(step.edges, ratios))
-        pivots = diagonal[: pattern.n_sparse + pattern.n_border]
-        if not pivots.min() > 0:
+        panels = []
+        for panel in pattern.panels:
+            block, edges = panel.parts(stored)
+            np.fill_diagonal(block, diagonal[panel.members])
+            root, failed = lapack.dpotrf(block.T, lower=1)
+            if failed:
+                return None
+            if edges.size:
+                half = blas.dtrsm(1.0, root, edges.T, side=1, lower=1, trans_a=1)
+                stored[panel.targets] -= blas.dgemm(1.0, half, half, trans_b=1).T
+                edges = blas.dtrsm(1.0, root, half, side=1, lower=1).T
+            panels.append((root, edges))
+        pivots = diagonal[: pattern.n_in_rounds + pattern.n_border]
+        if not pivots.min(initial=1.0) > 0:
             return None
-        (border, root), own = pattern.rectangle(stored), pivots[pattern.n_sparse :, None]
+        (border, root), own = pattern.rectangle(stored), pivots[pattern.n_in_rounds :, None]
         if pattern.n_dense:
-            np.fill_diagonal(root, diagonal[len(pivots) :])
-            root = blas.dsyrk(-1.0, (border / np.sqrt(own)).T, 1.0, root, lower=1, overwrite_c=1)
+            np.fill_diagonal(root, diagonal[-pattern.n_dense :])
+            if pattern.n_border:
+                root = blas.dsyrk(
+                    -1.0, (border / np.sqrt(own)).T, 1.0, root, lower=1, overwrite_c=1
+                )
             root, failed = lapack.dpotrf(root, lower=1, clean=0, overwrite_a=1)
             if failed or not np.isfinite(root.diagonal()).all():
                 return None
         border /= own
-        return cls(pattern, pivots, [*multipliers, border], root)
+        return cls(pattern, pivots, multipliers + [border] * bool(pattern.n_border), root, panels)
 
     @property
     def log_determinant(self) -> float:
-        return float(np.log(self.pivots).sum() + 2 * np.log(self.root.diagonal()).sum())
+        roots = np.concatenate([self.root.diagonal(), *(own.diagonal() for own, _ in self.panels)])
+        return float(np.log(self.pivots).sum() + 2 * np.log(roots).sum())
 
     def solve(self, right: FloatArray) -> FloatArray:
         """inv(H) @ right, for a vector or for a matrix with many columns."""
@@ -186,8 +324,14 @@ class SparseCholesky:
             start, end = end, end + multiplier.shape[0]
             x[end:] -= multiplier.T @ x[start:end]
         x[:end] /= self.pivots.reshape(-1, *[1] * (x.ndim - 1))
-        if self.pattern.n_dense and x.size:
-            x[end:] = lapack.dpotrs(self.root, x[end:], lower=1)[0]
+        panels = list(zip(self.pattern.panels, self.panels, strict=True)) if x.size else []
+        for panel, (root, multiplier) in panels:
+            x[panel.neighbours] -= multiplier.T @ x[panel.members]
+            x[panel.members] = lapack.dpotrs(root, x[panel.members], lower=1)[0]
+        if (count := self.pattern.n_dense) and x.size:
+            x[-count:] = lapack.dpotrs(self.root, x[-count:], lower=1)[0]
+        for panel, (_, multiplier) in reversed(panels):
+            x[panel.members] -= multiplier @ x[panel.neighbours]
         for multiplier in reversed(self.multipliers):
             start = end - multiplier.shape[0]
             x[start:end] -= multiplier @ x[end:]
@@ -203,6 +347,19 @@ class SparseCholesky:
         """
         first, second = np.broadcast_arrays(unknowns[:, :, None], unknowns[:, None])
         return self._inverse[self.pattern.places(first, second)]
+
+    def trace_with(self, matrix: sparse.coo_matrix) -> float:
+        """tr(inv(H) M), for a symmetric M with entries where Q has them."""
+        return float(self._inverse[self.pattern.places(matrix.row, matrix.col)] @ matrix.data)
+
+    def variances_of(self, combinations: FloatArray, at: IntArray) -> FloatArray:
+        """c' inv(H) c for each row c, whose entries are those `at` some of the unknowns."""
+        found = np.empty(len(combinations))
+        for span in spans(len(found), BLOCK_CELLS // self.pattern.size + 1):
+            columns = np.zeros((self.pattern.size, span.stop - span.start))
+            columns[at] = combinations[span].T
+            found[span] = np.einsum("un,un->n", columns, self.solve(columns))
+        return found
 
     def solve_rows(self, values: FloatArray) -> FloatArray:
         """inv(H) a for each row a of a matrix with A's pattern, at the entries of that row.
@@ -225,13 +382,22 @@ class SparseCholesky:
         diagonal = stored[: pattern.size]
         diagonal[:n_pivots] = 1 / self.pivots
         if pattern.n_dense:
-            (border, block), multiplier = pattern.rectangle(stored), self.multipliers[-1]
+            border, block = pattern.rectangle(stored)
             block[:] = self.root
             block[:] = lapack.dpotri(block, lower=1, overwrite_c=1)[0]
-            diagonal[n_pivots:] = block.diagonal()
-            border[:] = blas.dsymm(-1.0, block, multiplier.T, lower=1).T
-            diagonal[pattern.n_sparse : n_pivots] -= np.einsum("ij,ij->i", border, multiplier)
-        for step, multiplier in zip(pattern.rounds[::-1], self.multipliers[-2::-1], strict=True):
+            diagonal[-pattern.n_dense :] = block.diagonal()
+            if pattern.n_border:
+                multiplier = self.multipliers[-1]
+                border[:] = blas.dsymm(-1.0, block, multiplier.T, lower=1).T
+                diagonal[pattern.n_sparse : n_pivots] -= np.einsum("ij,ij->i", border, multiplier)
+        for panel, (root, multiplier) in zip(pattern.panels[::-1], self.panels[::-1], strict=True):
+            block, edges = panel.parts(stored)
+            block[:] = lapack.dpotri(root, lower=1)[0].T
+            if edges.size:
+                edges[:] = blas.dgemm(-1.0, stored.take(panel.targets).T, multiplier.T).T
+                block -= blas.dgemm(1.0, multiplier.T, edges.T, trans_a=1).T
+            diagonal[panel.members] = block.diagonal()
+        for step, multiplier in reversed(list(zip(pattern.rounds, self.multipliers, strict=False))):
             ratios, own = np.asarray(multiplier.data), diagonal[step.pivots]
             entries = -diagonal[step.pivots.stop :].take(step.edges.indices) * ratios
             if len(step.targets):

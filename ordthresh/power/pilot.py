@@ -255,7 +255,9 @@ class Pilot:
         if isinstance(fit, MixedFit):
             for left, factor_number in schema.random_sides:
                 right_side += f" + ({left} {factor_column(factor_number)})"
-            fitting["n_quad"] = fit.n_quad
+            fitting |= (
+                {"approximation": "ep"} if fit.settings.by_propagation else {"n_quad": fit.n_quad}
+            )
             for number, factor in enumerate(schema.factors):
                 if factor.columns == (schema.roles.get("groups"),):
                     options["groups"] = factor_column(number)
@@ -286,6 +288,12 @@ def _require_repeatable(fit: Fit) -> None:
         raise ValueError(
             "The pilot's covariates were given as arrays. Build it with from_formula, so that "
             "each simulated trial can be analysed by the same formulas."
+        )
+    if fit.spec.random.are_correlated:
+        raise ValueError(
+            "A pilot with kinship or ar1 does not say how the lines or places of a larger trial "
+            "would be related. Lay that trial out, draw its ratings with result.simulate, and fit "
+            "those in a loop."
         )
     if fit.settings.clusters is not None:
         raise ValueError("The pilot's clusters are in cov_kwds. Pass them as groups= instead.")

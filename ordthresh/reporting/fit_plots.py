@@ -216,7 +216,8 @@ def _units(fit: Fit, design: Design, rows: IntArray) -> IntArray:
     """
     if fit.spec.random.joins_subjects:
         assert design.levels is not None
-        return design.levels[rows]
+        pairs = zip(fit.schema.factors, design.levels[rows].T, strict=True)
+        return np.column_stack([factor.term_priors[0].units(codes) for factor, codes in pairs])
     clusters = dependence.clusters_of(fit, design)
     if clusters.frequencies is None or not fit.weighting.has_likelihood:
         return clusters.codes[rows, None]

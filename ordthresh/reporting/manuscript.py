@@ -39,7 +39,7 @@ class PlugIn:
             [fit.params, fit.parameter_errors, parameter_intervals(fit, 0.05)]
         )
         if isinstance(fit, MixedFit):
-            figures[spec.covariance] = variances.components(fit, 0.05)[: spec.n_covariance]
+            figures[spec.covariance.start :] = variances.components(fit, 0.05)[: spec.n_random]
         index, columns = (
             pd.Index(fit.names, name="Coefficient"),
             ["b", "se", "ci95l", "ci95u", "t", "p"],

@@ -14,8 +14,10 @@ from statsmodels.tools.sm_exceptions import (
 from ordthresh._messages import Note, listing
 from ordthresh.estimators.mixed.accuracy import Accuracy
 from ordthresh.estimators.mixed.noise import is_log_concave
+from ordthresh.inference.hypotheses.wald import log_unit_gradient
 from ordthresh.inference.mixed.integrated import integrated_terms
 from ordthresh.inference.mixed.mixed_fit import MixedFit
+from ordthresh.inference.mixed.serial import serial_correlation
 from ordthresh.reporting.notes import fit_notes
 
 _PRINTED = 5e-5  # half of the last printed digit
@@ -25,6 +27,8 @@ _MANY_EFFECTS = 4  # from which no grid that fits in memory can be expected to g
 # Changes, in standard errors, from which an approximation is worth a note and a warning.
 _NOTICEABLE, _SERIOUS = 0.1, 1.0
 _BIASED, _BADLY_BIASED = 0.05, 0.15  # the same for a variance, as shares of it
+_UNCERTAIN_UNIT = 0.2  # the relative error of the latent standard deviation; no z then passes 5
+_SERIAL_LEVEL, _SERIAL_EXCESS = 0.01, 0.02  # in large data, a smaller excess does no harm
 
 
 def mixed_notes(fit: MixedFit, chosen: bool) -> list[Note]:
@@ -36,10 +40,17 @@ def mixed_notes(fit: MixedFit, chosen: bool) -> list[Note]:
             "grow without end, and only the quadrature's error stopped them. Do not report them; "
             "ThresholdModel with groups= needs no variance."
         )
+        if fit.spec.random.are_correlated:
+            text = (
+                "The fit has not converged: Laplace's approximation has run away to effects that "
+                "alone reproduce every rating. Do not report it; use approximation='ep'."
+            )
         others = [note for note in fit_notes(fit) if note.category is not ConvergenceWarning]
         return [Note(text, PerfectSeparationWarning), *others]
     integral = _laplace(fit) if fit.spec.random.joins_subjects else _quadrature(fit, chosen)
-    return [*fit_notes(fit), *integral, *_boundary(fit), *_few_levels(fit), *_few_units(fit)]
+    sources = (_boundary, _bounds, _uncertain_unit, _few_levels, _few_units, _serial)
+    of_effects = [note for source in sources for note in source(fit)]
+    return [*fit_notes(fit), *([] if fit.settings.by_propagation else integral), *of_effects]
 
 
 def integrated_levels(fit: MixedFit) -> Iterator[Note]:
@@ -68,6 +79,7 @@ def _quadrature(fit: MixedFit, chosen: bool) -> Iterator[Note]:
     remedy = "Report only the digits that this leaves."
     if chosen:
         remedy = "Raise n_quad, or leave it out to have it chosen."
+        remedy += " approximation='ep' is more accurate too." * (n_quad == 1)
     elif not converged:
         remedy = "A variance may be running to infinity, or a scale to zero."
     # Someone who asks for few nodes or many effects expects to lose digits, but not more.
@@ -101,7 +113,10 @@ def _laplace(fit: MixedFit) -> Iterator[Note]:
     accuracy = fit.estimate.accuracy
     if accuracy is None or not accuracy.variances:
         if fit.estimate.convergence.converged:
-            yield Note("The Laplace approximation could not be checked against a quadrature.")
+            yield Note(
+                "The Laplace approximation could not be checked against a quadrature. Compare it "
+                "with approximation='ep'."
+            )
         elif not is_log_concave(fit.spec):
             yield Note(f"{_vanishing_curvature(fit)} Use the logit or the probit.")
         return
@@ -110,17 +125,19 @@ def _laplace(fit: MixedFit) -> Iterator[Note]:
         precision = np.nan_to_num(fit.params[block] / fit.bse[block], posinf=0.0)[terms.is_variance]
     changes = np.array(accuracy.variances)[terms.factor_of_column]
     worst = np.abs(changes * precision).argmax()
-    change, factor = changes[worst], fit.schema.factors[terms.factor_of_column[worst]]
+    number = terms.factor_of_column[worst]
+    change, factor = changes[worst], fit.schema.factors[number]
     if abs(change) < _BIASED or accuracy.in_errors < _NOTICEABLE:
         return
     serious = abs(change) > _BADLY_BIASED and accuracy.in_errors > _SERIOUS
-    each = fit.tally.ratings / len(factor.combinations)
+    each = fit.tally.ratings / len(np.unique(fit.ratings("This").design.level_codes[number]))
+    better = "Expectation propagation" if terms.are_correlated else "Quadrature over its effects"
     yield Note(
         f"The Laplace approximation is doubtful for {factor.name!r}, whose levels have few ratings "
-        f"({each:.3g} on average) for so large a variance. Quadrature over its effects would "
+        f"({each:.3g} on average) for so large a variance. {better} would "
         f"{'raise' if change > 0 else 'lower'} that variance by roughly {abs(change):.0%}, and "
-        f"move estimates by up to {accuracy.in_errors:.2g} standard errors. A model with that "
-        "factor alone is fitted by quadrature, and bootstrap() shows the bias.",
+        f"move estimates by up to {accuracy.in_errors:.2g} standard errors. Fit with "
+        "approximation='ep', which takes longer and has far less of that error.",
         ConvergenceWarning if serious else None,
     )
 
@@ -153,6 +170,57 @@ def _boundary(fit: MixedFit) -> Iterator[Note]:
                 "1 or -1), or has variance zero. The standard errors take that as known. A shorter "
                 f"{shorter} may fit as well; see test_variance()."
             )
+
+
+def _bounds(fit: MixedFit) -> Iterator[Note]:
+    for at in np.flatnonzero(fit.at_a_bound):
+        name = fit.names[at]
+        if at < fit.spec.correlations.start:
+            yield Note(
+                f"The likelihood still rises at the largest value of {name} that is tried: the "
+                "ratings show no noise beside these effects. Thresholds and coefficients grow with "
+                "that variance, so do not report their sizes or its own. Probabilities, rankings "
+                "and tests hardly depend on it, and can be used.",
+                ValueWarning,
+            )
+        elif fit.has_no_effects[at]:
+            yield Note(f"{name} is shown as 0, but effects of zero have no correlation.")
+        else:
+            meaning = (
+                "the effects do not change along it"
+                if fit.params[at] > 0
+                else "neighbours are no more alike than others"
+            )
+            yield Note(
+                f"The correlation {name} is estimated at {fit.params[at]:g}, on the boundary: "
+                f"{meaning}. The standard errors take that as known; conf_int(method='profile') "
+                "gives its interval."
+            )
+
+
+def _uncertain_unit(fit: MixedFit) -> Iterator[Note]:
+    if not fit.spec.random.are_correlated or not fit.spec.n_slopes or "offset" in fit.schema.roles:
+        return
+    gradient = log_unit_gradient(fit)
+    if gradient @ fit.estimate.covariance.matrix @ gradient > _UNCERTAIN_UNIT**2:
+        yield Note(
+            "The variances are poorly known, and all coefficients grow or shrink with them. So the "
+            "tests in this table can miss plain effects. anova() and marginal_means() do not: use "
+            "them to test terms and to compare levels."
+        )
+
+
+def _serial(fit: MixedFit) -> Iterator[Note]:
+    if any(factor.axes for factor in fit.schema.factors) or not fit.estimate.convergence.converged:
+        return
+    found = serial_correlation(fit)
+    if found is not None and found.pvalue < _SERIAL_LEVEL and found.excess > _SERIAL_EXCESS:
+        yield Note(
+            f"The residuals are serially correlated: within {found.factor}, ratings that are close "
+            f"in {found.time} are more alike than the random effects allow "
+            f"(p = {found.pvalue:.2g}). Tests of effects that change with {found.time} may then "
+            f"reject far too often. Add ar1({found.time} | {found.factor}) to the formula."
+        )
 
 
 def _few_units(fit: MixedFit) -> Iterator[Note]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from ordthresh._messages import NotApplicable, Note, listing
+from ordthresh.data.random.factors import RandomFactor
 from ordthresh.inference.mixed import boundary, variances
 from ordthresh.inference.mixed.mixed_fit import MixedFit
 from ordthresh.reporting import fit_summary
@@ -20,7 +21,7 @@ def summarise(
     names: Sequence[str] | None,
 ) -> Summary:
     response, factors = response or fit.schema.response, fit.schema.factors
-    one_intercept = [factor.effects for factor in factors] == [("Intercept",)]
+    one_intercept = fit.spec.random.n_effects == 1 and not factors[0].has_slopes
     lines = [
         fit_summary.equation_line(fit, response, " - b" if one_intercept else " - z'b"),
         *fit_summary.model_lines(fit),
@@ -45,12 +46,21 @@ def _random_lines(fit: MixedFit) -> list[str]:
     if not fit.spec.random.joins_subjects:
         return [f"Random effects: b is normal, for each subject ({factors[0].name}): {effects[0]}"]
     return [
-        "Random effects: b is normal, and independent between factors and between their levels",
+        "Random effects: b is normal, and independent between factors"
+        + " and between their levels" * (not fit.spec.random.are_correlated),
         *(
             f"Random factor {factor.name}, {len(factor.combinations):,} levels: {own}"
+            + _relation(factor)
             for factor, own in zip(factors, effects, strict=True)
         ),
     ]
+
+
+def _relation(factor: RandomFactor) -> str:
+    if factor.axes:
+        powers = " * ".join(f"rho[{axis}] ** gap" for axis in factor.axes)
+        return f", with the correlation {powers}"
+    return "" if factor.kinship is None else "; the kinship's covariance is Var * K"
 
 
 def _tests_line(fit: MixedFit) -> list[str]:
@@ -60,6 +70,8 @@ def _tests_line(fit: MixedFit) -> list[str]:
 
 
 def _approximation(fit: MixedFit) -> str:
+    if fit.settings.by_propagation:
+        return "expectation propagation"
     if fit.n_quad == 1:
         return "Laplace approximation"
     grid = " x ".join([str(fit.n_quad)] * fit.spec.random.n_effects)
@@ -70,7 +82,7 @@ def _variance_block(fit: MixedFit, alpha: float, names: Sequence[str] | None) ->
     table = variances.components(fit, alpha)
     labels = list(table.index)
     if names is not None:
-        labels[: fit.spec.n_covariance] = list(names)[fit.spec.covariance]
+        labels[: fit.spec.n_random] = list(names)[fit.spec.covariance.start :]
     header = ["Random effects", "estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     rows = zip(labels, table.to_numpy(), strict=True)
     return Table(header, [[label, *map(number, values)] for label, values in rows])

@@ -22,9 +22,12 @@ _BAND = "#b4c4d6"
 
 def ranking_plot(fit: MixedFit, factor: Any, effect: Any, alpha: float, ax: Any) -> Any:
     palette.single_axes(ax)
-    number = fit.factor_number(factor)
-    chosen, table = fit.schema.factors[number], levels.ranking(fit, number, alpha)
-    effects = chosen.effect_names
+    number, shown = levels.chosen_effects(fit, factor)
+    chosen, table, effects = (
+        fit.schema.factors[number],
+        levels.ranking(fit, factor, alpha),
+        list(shown),
+    )
     effect = effects[0] if effect is None else choose("effect", effect, effects)
     table = table.loc[effect] if len(effects) > 1 else table
     if table["rank"].isna().all():
@@ -33,7 +36,11 @@ def ranking_plot(fit: MixedFit, factor: Any, effect: Any, alpha: float, ax: Any)
         ax.text(0.5, 0.5, plain(remark), ha="center", va="center", transform=ax.transAxes)
         ax.set_axis_off()
         return figure
-    what = chosen.name if effect == chosen.name else f"{effect} by {chosen.name}"
+    what = (
+        effect
+        if effect in (chosen.name, f"{chosen.name} kinship")
+        else f"{effect} by {chosen.name}"
+    )
     label = f"predicted effect of {what} on {fit.schema.response}, {100 * (1 - alpha):g}% interval"
     is_combined = isinstance(table.index, pd.MultiIndex)
     names = [":".join(map(text, key)) if is_combined else text(key) for key in table.index]

@@ -3,7 +3,8 @@
 Each level of a grouping factor has effects b = L u, where u is standard normal and L is lower
 triangular, so that their covariance is L L'. The term's *prior* relates the u of different levels.
 The columns z of all terms lie side by side in `Covariates.random`, and the terms' L make up one
-block-diagonal *root*. Its free entries are the model's covariance parameters.
+block-diagonal *root*. Its free entries are the model's covariance parameters, and the priors'
+correlations follow them.
 """
 
 from __future__ import annotations
@@ -15,7 +16,8 @@ from functools import cached_property
 import numpy as np
 
 from ordthresh._typing import BoolArray, FloatArray, IntArray
-from ordthresh.spec.priors import Independent, Prior
+from ordthresh.spec.priors.axis import Axis
+from ordthresh.spec.priors.prior import Independent, Prior
 
 _ROUNDING = 1e-13  # of a variance, below which what is left of it is rounding error
 
@@ -40,11 +42,11 @@ class RandomTerms:
     terms: tuple[RandomTerm, ...] = ()
 
     @classmethod
-    def of(cls, shapes: Iterable[tuple[int, int]]) -> RandomTerms:
-        """From pairs of a number of effects and a factor. Factors with no effects are left out."""
-        kept = [(int(count), factor) for count, factor in shapes if count]
-        factors = sorted({factor for _, factor in kept})
-        return cls(tuple(RandomTerm(count, factors.index(factor)) for count, factor in kept))
+    def of(cls, terms: Iterable[RandomTerm]) -> RandomTerms:
+        """Without the terms, and the factors, that have no effects."""
+        kept = [term for term in terms if term.n_effects]
+        factors = sorted({term.factor for term in kept})
+        return cls(tuple(replace(term, factor=factors.index(term.factor)) for term in kept))
 
     def __iter__(self) -> Iterator[RandomTerm]:
         return iter(self.terms)
@@ -64,7 +66,32 @@ class RandomTerms:
     @property
     def joins_subjects(self) -> bool:
         """Whether the effects leave no independent subjects, and so one whole integral."""
-        return self.n_factors > 1 or not all(term.prior.is_independent for term in self)
+        return self.n_factors > 1 or self.are_correlated
+
+    @property
+    def are_correlated(self) -> bool:
+        """Whether some term relates its levels."""
+        return not all(term.prior.is_independent for term in self)
+
+    @cached_property
+    def priors(self) -> list[Prior]:
+        """That of each column."""
+        return [term.prior for term in self for _ in range(term.n_effects)]
+
+    @cached_property
+    def axes(self) -> list[tuple[int, Axis]]:
+        """Each correlation that is to be estimated, after the column whose prior has it."""
+        return [(c, axis) for c, prior in enumerate(self.priors) for axis in prior.free_axes]
+
+    def at(self, angles: FloatArray) -> RandomTerms:
+        """The terms with those correlations held."""
+        runs = _runs(len(term.prior.free_axes) for term in self)
+        pairs = zip(self, runs, strict=True)
+        return RandomTerms(tuple(replace(t, prior=t.prior.at(angles[own])) for t, own in pairs))
+
+    def n_solved(self, number: int, n_rated: int) -> int:
+        """As `Prior.n_solved`, for a factor."""
+        return max(term.prior.n_solved(n_rated) for term, _ in self.of_factor(number))
 
     @cached_property
     def columns(self) -> list[slice]:
@@ -96,9 +123,7 @@ class RandomTerms:
     def keeping(self, kept: BoolArray) -> RandomTerms:
         """The terms with some of their columns only."""
         counts = [int(kept[columns].sum()) for columns in self.columns]
-        left = [replace(term, n_effects=n) for term, n in zip(self, counts, strict=True) if n]
-        factors = sorted({term.factor for term in left})
-        return RandomTerms(tuple(replace(term, factor=factors.index(term.factor)) for term in left))
+        return RandomTerms.of(replace(t, n_effects=n) for t, n in zip(self, counts, strict=True))
 
     def of_factor(self, number: int) -> Iterator[tuple[RandomTerm, slice]]:
         """Its terms, each with its columns among the factor's."""
@@ -108,8 +133,8 @@ class RandomTerms:
     def drawn(self, number: int, n_levels: int, rng: np.random.Generator) -> FloatArray:
         """Levels by effects: a random u for one factor."""
         columns = self.columns_by_factor[number]
-        noise = rng.standard_normal((n_levels, columns.stop - columns.start))
-        return np.hstack([term.prior.draws(noise[:, own]) for term, own in self.of_factor(number)])
+        noise = rng.standard_normal((self.n_solved(number, n_levels), columns.stop - columns.start))
+        return np.hstack([t.prior.root_times(noise[:, own]) for t, own in self.of_factor(number)])
 
     def root(self, values: FloatArray) -> FloatArray:
         """The lower triangular matrix that has these values as its `entries`."""

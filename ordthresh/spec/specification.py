@@ -39,7 +39,8 @@ class Specification:
     """A response family, a link, the thresholds, and the place of each block of parameters.
 
     The blocks are, in order: `slopes`, `thresholds`, `nominal` effects (column after column),
-    `scale` effects, the link's free `shapes`, and the `covariance` of the `random` terms.
+    `scale` effects, the link's free `shapes`, the `covariance` of the `random` terms, and the
+    `correlations` of their priors.
     """
 
     cutpoints: Cutpoints
@@ -98,9 +99,27 @@ class Specification:
     def n_covariance(self) -> int:
         return sum(term.n_params for term in self.random)
 
+    @cached_property
+    def deviations(self) -> IntArray:
+        """The positions of the diagonal of L, and so of the user's variances."""
+        return self.covariance.start + np.flatnonzero(self.random.is_variance)
+
+    @cached_property
+    def correlations(self) -> slice:
+        return _after(self.covariance, len(self.random.axes))
+
+    @property
+    def n_random(self) -> int:
+        """The number of parameters of the random part, which are the last."""
+        return self.size - self.covariance.start
+
     @property
     def size(self) -> int:
-        return self.covariance.stop
+        return self.correlations.stop
+
+    def with_correlations_held(self, params: FloatArray) -> Specification:
+        """The model with these as known; its parameters are the leading ones of this."""
+        return replace(self, random=self.random.at(params[self.correlations]))
 
     def without_random(self) -> Specification:
         """The same model with no random terms; its parameters are the leading ones of this."""

@@ -149,7 +149,7 @@ PUBLIC_RECORDS = [
     Record("as frozen", AsFrozen),
     from_attributes("own link", links.Link),  # a subclass of the user's, with all it holds
     _model("threshold model", ThresholdModel, dropout="_dropout"),
-    _model("mixed model", MixedThresholdModel, n_quad="_n_quad"),
+    _model("mixed model", MixedThresholdModel, n_quad="_n_quad", approximation="_approximation"),
     _model("transition model", TransitionModel, paths="_paths"),
     from_attributes("threshold results", ThresholdResults, **_RESULTS),
     from_attributes("mixed results", MixedThresholdResults, **_RESULTS),

@@ -47,7 +47,7 @@ from ordthresh.estimators.divergence import FINITE, Divergence
 from ordthresh.estimators.hotelling import Hotelling, Shares
 from ordthresh.estimators.mixed import estimator as mixed
 from ordthresh.estimators.mixed.accuracy import Accuracy
-from ordthresh.estimators.mixed.marginal import Conditionals
+from ordthresh.estimators.mixed.marginal import Conditionals, Sites
 from ordthresh.estimators.satterthwaite import Satterthwaite
 from ordthresh.estimators.small_trials.cell_curves import CellCurves
 from ordthresh.estimators.small_trials.cell_scales import CellScales
@@ -64,7 +64,10 @@ from ordthresh.spec.covariates import Covariates
 from ordthresh.spec.cutpoints import Cutpoints
 from ordthresh.spec.families import as_family
 from ordthresh.spec.families.response_family import ResponseFamily
-from ordthresh.spec.priors import Independent
+from ordthresh.spec.priors.autoregressive import Autoregressive
+from ordthresh.spec.priors.axis import Axis
+from ordthresh.spec.priors.prior import Independent
+from ordthresh.spec.priors.relatives import Descent, GivenKinship
 from ordthresh.spec.random_term import RandomTerm, RandomTerms
 from ordthresh.spec.specification import Specification
 from ordthresh.storage.libraries import LIBRARY_RECORDS
@@ -126,6 +129,10 @@ RECORDS = [
     Record("random terms", RandomTerms),
     Record("random term", RandomTerm),
     Record("independent prior", Independent),
+    Record("given kinship", GivenKinship),
+    Record("descent", Descent),
+    Record("autoregressive prior", Autoregressive),
+    Record("axis", Axis),
     # The data, and how to read more of them
     Record("dataset", Dataset),
     Record("tally", Tally),
@@ -194,6 +201,7 @@ RECORDS = [
     Record("mixed estimate", mixed.MixedEstimate, upgrades={2: _with_divergence}),
     Record("accuracy", Accuracy),
     Record("conditionals", Conditionals),
+    Record("sites", Sites),
     # Transition models
     Record("chain", Chain),
     Record("paths", Paths),

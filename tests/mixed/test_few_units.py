@@ -16,7 +16,7 @@ from statsmodels.tools.sm_exceptions import PerfectSeparationWarning, ValueWarni
 from ordthresh import datasets
 from ordthresh.estimators.mixed import small_sample, working_model
 from ordthresh.estimators.mixed.random_design import RandomDesign
-from ordthresh.spec.random_term import RandomTerms
+from ordthresh.spec.random_term import RandomTerm, RandomTerms
 
 SPLIT = SplitPlot(3, 3, 4, 4)
 
@@ -112,7 +112,7 @@ def balanced(root, blocks=4, whole=3, sub=5):
     """The working model of a split plot with unit weights, and the columns of its treatments."""
     block, a, b = np.indices((blocks, whole, sub)).reshape(3, -1)
     x = np.column_stack([np.eye(whole)[a, 1:], np.eye(sub)[b]])
-    terms, ones = RandomTerms.of([(1, 0), (1, 1)]), np.ones(len(x))
+    terms, ones = RandomTerms((RandomTerm(1, 0), RandomTerm(1, 1))), np.ones(len(x))
     codes, counts = [block, block * whole + a], [blocks, blocks * whole]
     random = RandomDesign(terms, np.array([ones, ones]), codes, counts)
     return working_model.WorkingModel(sparse.csr_matrix(x), random, ones, len(x), root)

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import linalg, sparse
 
 from ordthresh.numerics import elimination
-from ordthresh.numerics.sparse_cholesky import SparsePattern
+from ordthresh.numerics.sparse_cholesky import Precision, SparsePattern
 
 N = 400
 
@@ -60,3 +61,28 @@ def test_too_much_fill_is_refused():
     columns = np.random.default_rng(0).integers(9_000, size=(2, 90_000)) + [[0], [9_000]]
     with pytest.raises(elimination.TooMuchFill):
         SparsePattern(columns, 18_000)
+
+
+@pytest.mark.parametrize("with_block", [False, True])
+def test_a_field_beside_a_dense_kinship_equals_dense_algebra(with_block):
+    rng, side = np.random.default_rng(0), 30
+    chain = sparse.diags([-0.4, 1.0, -0.4], [-1, 0, 1], (side, side))
+    of_field, of_lines = sparse.kron(chain, chain, "coo"), np.eye(40) + 0.3 * with_block
+    plots, lines = rng.integers(side**2, size=N), side**2 + np.arange(40)
+    parts = [(of_field.data, of_field.row, of_field.col)]
+    parts += [] if with_block else [(np.ones(40), lines, lines)]
+    size, columns = side**2 + 40, np.array([plots, rng.choice(lines, N)])
+    pattern = SparsePattern(
+        columns, size, Precision.of(size, parts, [(lines, of_lines)] * with_block)
+    )
+    assert len(pattern.panels) > 3
+    values, weights = rng.normal(size=columns.shape), rng.random(N)
+    factor, a = pattern.factorise(values, weights), pattern.matrix(values).toarray()
+    matrix = linalg.block_diag(of_field.toarray(), of_lines) + a.T * weights @ a
+    inverse, right = np.linalg.inv(matrix), rng.normal(size=(size, 3))
+    assert_allclose(factor.log_determinant, np.linalg.slogdet(matrix)[1], rtol=1e-12)
+    assert_allclose(factor.solve(right), inverse @ right, atol=1e-11)
+    assert_allclose(factor.solve_rows(values), (a @ inverse)[np.arange(N), columns], atol=1e-11)
+    trace = np.vdot(inverse[: side**2, : side**2], of_field.toarray())
+    assert factor.trace_with(of_field) == pytest.approx(trace)
+    assert pattern.factorise(values, -weights) is None

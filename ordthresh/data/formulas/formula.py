@@ -27,6 +27,7 @@ from ordthresh._typing import FloatArray, IntArray
 _TEXT = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""")
 _INNERMOST = re.compile(r"[(\[{][^()\[\]{}]*[)\]}]")
 # Once brackets are blanked: a bar with only names before it, or with a grouping factor after it.
+_RELATED = re.compile(r"(?<![\w.])(kinship|ar1)\([^|]*\|")
 _BAR = re.compile(r"[^#]*\||.*\|\s*([\w.]+|(C|Q|factor)#+)$")
 
 Terms = tuple[tuple[str, ...], ...]  # the factors of each term; () is the intercept
@@ -148,7 +149,7 @@ def parse(formula: str) -> tuple[Terms, Terms]:
         raise ValueError(
             f"The formula {show(formula)[:80]} has a bar. Random terms such as (1 | subject) are "
             "for the main formula of MixedThresholdModel.from_formula, each in brackets of its own "
-            "and added with +. Write a logical or inside I()."
+            "and added with +. So are kinship(...) and ar1(...). Write a logical or inside I()."
         )
     return left, right
 
@@ -162,7 +163,7 @@ def _has_bar(factor: str) -> bool:
     code, count = without_text(factor), 1
     while count:
         code, count = _INNERMOST.subn("#", code)
-    return bool(_BAR.match(code))
+    return bool(_BAR.match(code) or _RELATED.search(without_text(factor)))
 
 
 def _expanded(node: Any) -> set[frozenset[str]]:

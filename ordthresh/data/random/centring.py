@@ -2,6 +2,7 @@
 
 Each term's columns z are made orthonormal, and the working parameters are the entries of L for
 those columns. The user's are the variances and covariances of the effects of the columns given.
+A correlation of an autoregressive term is worked with as an angle.
 """
 
 from __future__ import annotations
@@ -42,9 +43,11 @@ class MixedCentring(Centring):
         params, terms, block = params.copy(), spec.random, spec.covariance
         back, root = self.back * self.latent_unit(spec, params), terms.root(working[block])
         params[block] = (back @ root @ (back @ root).T)[terms.entries]
-        own = np.zeros((spec.n_covariance, spec.size))
-        own[:, block] = terms.covariance_jacobian(root, back)
-        own[:, spec.scale] = 2 * np.outer(params[block], self.scale.centre @ self.scale.back)
+        own, count = np.zeros((spec.n_random, spec.size)), spec.n_covariance
+        own[:count, block] = terms.covariance_jacobian(root, back)
+        own[:count, spec.scale] = 2 * np.outer(params[block], self.scale.centre @ self.scale.back)
+        for at, (_, axis) in enumerate(terms.axes, block.stop):
+            params[at], own[at - block.start, at] = axis.correlation(working[at])
         if jacobian is None:
             jacobian = sparse.identity(spec.size, format="csr")
         return params, sparse.vstack([jacobian[: block.start], sparse.csr_matrix(own)], "csr")
@@ -53,6 +56,7 @@ class MixedCentring(Centring):
         working = super().working(spec, params)
         root = self.root_of(spec, params[spec.covariance]) / self.latent_unit(spec, params)
         working[spec.covariance] = root[spec.random.entries]
+        working[spec.correlations] = angles_of(spec, params)
         return working
 
     def root_of(self, spec: Specification, values: FloatArray) -> FloatArray:
@@ -67,3 +71,16 @@ class MixedCentring(Centring):
             )
         root = np.linalg.solve(self.back, semidefinite_root(covariance))
         return semidefinite_root(root @ root.T)
+
+
+def angles_of(spec: Specification, params: FloatArray) -> list[float]:
+    """Those of the user's correlations."""
+    angles = []
+    for value, (_, axis) in zip(params[spec.correlations], spec.random.axes, strict=True):
+        if value < -1 * axis.signed or value > 1:
+            raise ValueError(
+                f"The correlation {value:g} of an ar1 term must lie between {-1 * axis.signed} and "
+                "1. It can be negative only if all gaps are whole numbers, and some are 1."
+            )
+        angles.append(axis.angle_of(value))
+    return angles

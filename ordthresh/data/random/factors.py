@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,9 +12,10 @@ import pandas as pd
 
 from ordthresh._messages import listing
 from ordthresh._typing import IntArray
-from ordthresh.data.reading.columns import Column, Labels, as_labels, recode
+from ordthresh.data.reading.columns import Column, Labels, as_labels, positions, recode
 from ordthresh.numerics.codes import combine, representatives
-from ordthresh.spec.random_term import RandomTerms
+from ordthresh.spec.priors.prior import Independent, Prior
+from ordthresh.spec.random_term import RandomTerm, RandomTerms
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,8 @@ class RandomFactor:
 
     `labels` lists the values of each column, and `combinations` (levels by columns) the positions
     of each level's among them. `effects` names the columns z, and `term_sizes` divides those into
-    independent terms.
+    independent terms. If some term relates the levels, `priors` has each term's, and the levels
+    include those that were never rated. The last columns of an ar1 factor are its axes.
     """
 
     name: str
@@ -32,6 +34,28 @@ class RandomFactor:
     combinations: IntArray
     effects: tuple[str, ...]
     term_sizes: tuple[int, ...]
+    priors: tuple[Prior, ...] = ()
+
+    @property
+    def term_priors(self) -> tuple[Prior, ...]:
+        return self.priors or (Independent(),) * len(self.term_sizes)
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        """The columns along which the levels are correlated."""
+        return self.columns[len(self.columns) - len(self.term_priors[0].free_axes) :]
+
+    @property
+    def kinship(self) -> int | None:
+        """The position among the `effects` of that with a kinship, if there is one."""
+        name = f"{self.name} kinship"
+        return self.effects.index(name) if self.priors and name in self.effects else None
+
+    @property
+    def has_slopes(self) -> bool:
+        return any(
+            name != "Intercept" and at != self.kinship for at, name in enumerate(self.effects)
+        )
 
     @property
     def levels(self) -> Sequence[Any]:
@@ -47,19 +71,35 @@ class RandomFactor:
         taken = self.name in self.effects
         return [self.name if name == "Intercept" and not taken else name for name in self.effects]
 
-    def fitted_levels(self, table: Mapping[str, Column], title: str, remedy: str) -> IntArray:
-        """The level of each row of a table. One that was not fitted is an error."""
+    def fitted_levels(
+        self, table: Mapping[str, Column], title: str, remedy: str, lines: Collection[str] = ()
+    ) -> IntArray:
+        """The level of each row of a table. One that was not fitted is an error.
+
+        But a line may be new to a factor such as line:site, if its column is among the `lines`.
+        The level is then the one after the last.
+        """
+        is_open = (
+            not self.priors and len(self.columns) > 1 and not set(lines).isdisjoint(self.columns)
+        )
         titles = self.columns if len(self.columns) > 1 else [title]
-        source = "the subjects that were fitted"
-        codes = [
-            recode(as_labels(table[column], name), labels, name, source, remedy)
-            for column, name, labels in zip(self.columns, titles, self.labels, strict=True)
-        ]
+        source = (
+            "the subjects that were fitted" if self.kinship is None else "the lines of its kinship"
+        )
+        codes = []
+        for column, name, labels in zip(self.columns, titles, self.labels, strict=True):
+            given = as_labels(table[column], name)
+            if is_open and column in lines:
+                codes.append(positions(given, labels)[given.codes])
+            else:
+                codes.append(recode(given, labels, name, source, remedy))
         if len(codes) == 1:
             return codes[0]
         found = pd.MultiIndex.from_arrays(self.combinations.T).get_indexer(
             pd.MultiIndex.from_arrays(codes)
         )
+        if is_open:
+            return np.where(found < 0, len(self.combinations), found)
         if (found < 0).any():
             row = (found < 0).argmax()
             level = listing(
@@ -67,10 +107,6 @@ class RandomFactor:
             )
             raise ValueError(f"{self.name!r} was not fitted at the combination {level}. {remedy}")
         return found
-
-    def numbered(self, table: Mapping[str, Column]) -> IntArray:
-        """The levels of a table's own rows, numbered from 0, whether they were fitted or not."""
-        return combined([as_labels(table[column], column).used() for column in self.columns])[0]
 
 
 def combined(columns: Sequence[Labels]) -> tuple[IntArray, IntArray]:
@@ -87,7 +123,9 @@ def role_of(column: str) -> str:
 
 def random_terms(factors: Sequence[RandomFactor]) -> RandomTerms:
     return RandomTerms.of(
-        (size, i) for i, factor in enumerate(factors) for size in factor.term_sizes
+        RandomTerm(size, i, prior)
+        for i, factor in enumerate(factors)
+        for size, prior in zip(factor.term_sizes, factor.term_priors, strict=True)
     )
 
 
@@ -99,8 +137,10 @@ def effect_names(factors: Sequence[RandomFactor]) -> list[str]:
 
 
 def variance_names(factors: Sequence[RandomFactor]) -> list[str]:
+    """Those of the variances and covariances, and then those of the correlations along axes."""
     names = effect_names(factors)
-    return [
+    of_entries = [
         f"{names[row]} Var" if row == column else f"{names[column]} x {names[row]} Cov"
         for row, column in zip(*random_terms(factors).entries, strict=True)
     ]
+    return [*of_entries, *(f"{factor.name} {axis}" for factor in factors for axis in factor.axes)]

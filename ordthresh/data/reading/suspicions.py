@@ -35,7 +35,7 @@ _MISSING_MARKS = (
     "na n/a n.a. n.a nan null none nd n.d. n/d missing unknown . .. - -- --- – — ? ?? * "
     "#n/a #na #value! #div/0! #null! #num! #ref! <na>"
 )
-_MISSING_WORDS = frozenset(_MISSING_MARKS.split())
+MISSING_WORDS = frozenset(_MISSING_MARKS.split())
 # These can be real levels: no treatment, or a question that was not answered.
 _PLAUSIBLE_LEVELS = frozenset(["none", "unknown", "missing", "-", "--", "---", "*", "nd", "na"])
 
@@ -68,7 +68,7 @@ def near_twins(levels: Sequence[Any]) -> list[Any]:
 
 def missing_marks(levels: Sequence[Any]) -> list[str]:
     """The levels that look like a mark for a missing value."""
-    words = _MISSING_WORDS - _PLAUSIBLE_LEVELS
+    words = MISSING_WORDS - _PLAUSIBLE_LEVELS
     few = levels if len(levels) <= 5000 else words.intersection(levels)
     return [v for v in few if isinstance(v, str) and v.strip().lower() in words]
 
@@ -140,7 +140,7 @@ def numbers_as_text(labels: Labels, name: str, repeats: IntArray | None = None) 
     words = [level for level, flag in zip(levels, numeric, strict=True) if not flag]
     if len(spelt) < 2 or all(_is_code(level) for level in spelt):
         return []
-    only_blanks = all(str(word).strip().lower() in _MISSING_WORDS for word in words)
+    only_blanks = all(str(word).strip().lower() in MISSING_WORDS for word in words)
     share = np.average(numeric[labels.codes], weights=repeats)
     few_words = len(spelt) >= 4 * len(words) and share >= 0.8
     commas = any("," in str(level) for level in spelt)

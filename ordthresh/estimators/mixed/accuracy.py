@@ -15,6 +15,7 @@ from ordthresh.data.design import Design
 from ordthresh.data.random.effects import with_effects
 from ordthresh.estimators.crossing import with_barrier
 from ordthresh.estimators.mixed.marginal import Conditionals, WarmStarted
+from ordthresh.estimators.mixed.propagation.likelihood import PropagationLikelihood
 from ordthresh.estimators.mixed.quadrature.likelihood import QuadratureLikelihood
 from ordthresh.estimators.mixed.quadrature.rules import most_nodes
 from ordthresh.estimators.mixed.random_design import RandomDesign
@@ -96,11 +97,11 @@ def against_quadrature(
     shifts = random.loadings(params[spec.covariance]) * conditionals.modes_at(random.codes).T
     rise, gradient, used = 0.0, np.zeros(spec.size), []
     for number, columns in enumerate(terms.columns_by_factor):
-        alone = with_effects(rows, rows.covariates.random[:, columns], [number])
+        own = terms.factor_of_column == number
+        alone = with_effects(rows, rows.covariates.random[:, columns], [number], terms.keeping(own))
         n_quad = min(_NODES_AGAINST_LAPLACE.get(columns.stop - columns.start, 0), most_nodes(alone))
         if n_quad < min(_NODES_AGAINST_LAPLACE.values()):
             continue
-        own = terms.factor_of_column == number
         chosen = np.concatenate([np.ones(spec.covariance.start, bool), own[terms.entries[0]]])
         single = replace(spec, random=terms.keeping(own))
         many = QuadratureLikelihood.of(alone, single, n_quad, shifts[~own].sum(axis=0))
@@ -113,7 +114,33 @@ def against_quadrature(
         used.append(n_quad)
     if not used or factor is None:
         return None
-    step = factor.solve(gradient)
+    return _after_step(spec, found, factor.solve(gradient), rise, gradient, min(used))
+
+
+def against_propagation(
+    rows: Design, spec: Specification, random: RandomDesign, found: Maximum
+) -> Accuracy | None:
+    """The accuracy of Laplace's approximation with related levels, where quadrature cannot go."""
+    solution = found.solution
+    point = (
+        PropagationLikelihood.of(rows, spec, random).for_search().evaluate(solution.params, 1)[0]
+    )
+    if point.gradient is None or solution.factor is None:
+        return None
+    rise = (point.value or 0.0) - (solution.value or 0.0)
+    return _after_step(spec, found, solution.factor.solve(point.gradient), rise, point.gradient, 1)
+
+
+def _after_step(
+    spec: Specification,
+    found: Maximum,
+    step: FloatArray,
+    rise: float,
+    gradient: FloatArray,
+    n_quad: int,
+) -> Accuracy:
+    """From the `rise` in the value and the `gradient` that the better approximation has."""
+    params, terms = found.solution.params, spec.random
     entries, of_entry = params[spec.covariance], terms.factor_of_column[terms.entries[0]]
     before, after = (
         np.bincount(of_entry, v**2) for v in (entries, entries + step[spec.covariance])
@@ -121,7 +148,7 @@ def against_quadrature(
     relative = np.divide(after - before, before, out=np.zeros(len(before)), where=before > 0)
     estimates, in_errors = _changes(spec, found, step, None)
     llf = float(abs(rise + gradient @ step / 2))
-    return Accuracy(min(used), estimates, in_errors, llf, tuple(relative.tolist()))
+    return Accuracy(n_quad, estimates, in_errors, llf, tuple(relative.tolist()))
 
 
 def _changes(
@@ -144,4 +171,4 @@ def _changes(
     if covariance is not None:
         change = np.maximum(change, np.abs(errors(covariance) - before))
     in_errors = change[before > 0] / before[before > 0]
-    return float((change * found.units).max()), float(in_errors.max(initial=0.0))
+    return float((change * found.units[: block.stop]).max()), float(in_errors.max(initial=0.0))

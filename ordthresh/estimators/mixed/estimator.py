@@ -2,6 +2,7 @@
 
 With one factor, the number of nodes is raised until a finer grid would change no printed digit.
 With several, Laplace's approximation is maximised, and its error is estimated afterwards.
+Expectation propagation serves any model, and nothing here is more accurate to check it against.
 """
 
 from __future__ import annotations
@@ -16,14 +17,21 @@ from ordthresh._typing import BoolArray, FloatArray
 from ordthresh.data.design import Design
 from ordthresh.estimators import ml
 from ordthresh.estimators.estimate import Convergence, Covariance, Estimate, Method, Settings
-from ordthresh.estimators.mixed.accuracy import Accuracy, against_more_nodes, against_quadrature
+from ordthresh.estimators.mixed.accuracy import (
+    Accuracy,
+    against_more_nodes,
+    against_propagation,
+    against_quadrature,
+)
+from ordthresh.estimators.mixed.joint_search import LaplaceSearch, PropagationSearch
 from ordthresh.estimators.mixed.laplace.likelihood import LaplaceLikelihood
 from ordthresh.estimators.mixed.marginal import Conditionals, MarginalLikelihood
 from ordthresh.estimators.mixed.noise import noise_unit
+from ordthresh.estimators.mixed.propagation.likelihood import PropagationLikelihood
 from ordthresh.estimators.mixed.quadrature.likelihood import QuadratureLikelihood
 from ordthresh.estimators.mixed.quadrature.rules import node_counts
 from ordthresh.estimators.mixed.quadrature.subject_deletions import subject_deletions
-from ordthresh.estimators.mixed.search import LaplaceSearch, MixedSearch, QuadratureSearch
+from ordthresh.estimators.mixed.search import MixedSearch, QuadratureSearch
 from ordthresh.estimators.mixed.start import first_guess, off_the_boundary
 from ordthresh.estimators.separation import in_limit
 from ordthresh.spec.specification import Specification
@@ -49,7 +57,7 @@ _RELIES_ON_GRID = 0.01  # a change, in standard errors, from which the grid is h
 
 @dataclass(frozen=True)
 class MixedSettings(Settings):
-    """Without `n_quad`, the nodes are chosen.
+    """Without `n_quad`, the nodes are chosen. It is 1 if the fit is `by_propagation`.
 
     A fit that is reported is `checked` against a better integral, and has exact standard errors.
     Refits for tests and the bootstrap need neither.
@@ -58,6 +66,7 @@ class MixedSettings(Settings):
     n_quad: int | None = None
     checked: bool = False
     few_units: Mapping[str, float] = field(default_factory=dict)  # see inference.mixed.few_units
+    by_propagation: bool = False
 
     @property
     def few_subjects(self) -> bool:
@@ -75,6 +84,10 @@ class MixedEstimate(Estimate):
     free: BoolArray | None = None  # the parameters that were not held fixed
     llf_independent: float = np.nan  # of the model without random effects
 
+    def without_rows(self) -> MixedEstimate:
+        known = self.conditionals
+        return replace(self, conditionals=known and replace(known, sites=None))
+
 
 @dataclass(frozen=True)
 class _Attempt:
@@ -88,8 +101,12 @@ class _Attempt:
         return self.found.solution.converged and (self.found.solution.value or 0.0) < value
 
 
-def marginal_likelihood(design: Design, spec: Specification, n_quad: int) -> MarginalLikelihood:
+def marginal_likelihood(
+    design: Design, spec: Specification, n_quad: int, by_propagation: bool = False
+) -> MarginalLikelihood:
     """The function that `estimate` maximises."""
+    if by_propagation:
+        return PropagationLikelihood.of(design, spec)
     if spec.random.joins_subjects:
         return LaplaceLikelihood.of(design, spec)
     return QuadratureLikelihood.of(design, spec, n_quad)
@@ -100,8 +117,9 @@ def estimate(
 ) -> MixedEstimate:
     assert isinstance(settings, MixedSettings)
     search: MixedSearch
-    if spec.random.joins_subjects:
-        search, counts = LaplaceSearch(design, spec, settings, settings.checked), [1]
+    if settings.by_propagation or spec.random.joins_subjects:
+        kind = PropagationSearch if settings.by_propagation else LaplaceSearch
+        search, counts = kind(design, spec, settings, settings.checked or settings.deletions), [1]
     else:
         counts = node_counts(design) if settings.n_quad is None else [settings.n_quad]
         search = QuadratureSearch(design, spec, settings, counts[0])
@@ -112,14 +130,14 @@ def estimate(
         best = _refined(search, rows, known, params, counts, settings.checked)
         if best.is_below(floor - _LOWER) and not independent.divergence:
             # A lesser maximum, as heavy tails allow: a greater one lies at or near zero variance.
-            params = np.pad(independent.solution.params, (0, spec.n_covariance))
+            params = np.pad(independent.solution.params, (0, spec.n_random))
             params = off_the_boundary(design, spec, params, _NEAR_ZERO)
             best = _refined(search, rows, known, params, counts, settings.checked)
     found, accuracy, solution = best.found, best.accuracy, best.found.solution
     gave_up = solution.status == "maxiter" and solution.iterations < settings.maxiter
     if gave_up or best.is_below(floor - _CLEARLY_LOWER):
         solution = replace(solution, status="stalled")
-    noiseless = _is_noiseless(design, spec, best)
+    noiseless = not settings.by_propagation and _is_noiseless(design, spec, best)
     # Even the finest grid leaves the estimates far off. That is divergence only if a variance is
     # huge: with many effects, the grid is merely coarse.
     nodes_were_chosen = settings.n_quad is None and not spec.random.joins_subjects
@@ -129,7 +147,8 @@ def estimate(
     covariance = Covariance(ml.inverse_information(solution, found.free))
     if settings.deletions and not spec.random.joins_subjects:
         solved = ml.solved_at(solution, spec, found.free, found.divergence)
-        covariance = replace(covariance, deletions=subject_deletions(rows, solved, search.n_quad))
+        n_quad = node_counts(design)[0] if settings.by_propagation else search.n_quad
+        covariance = replace(covariance, deletions=subject_deletions(rows, solved, n_quad))
     return MixedEstimate(
         spec,
         solution.params,
@@ -207,9 +226,14 @@ def _examined(search: MixedSearch, rows: Design, found: ml.Maximum, check: bool)
     if not exact:  # the solver's value has the barrier in it, or nodes from an earlier step
         llf = likelihood.evaluate(params, 0, objective.near)[0].value
         found = replace(found, solution=replace(found.solution, value=llf))
+    elif likelihood.resolution and found.solution.converged:  # the last step rose that much
+        llf = (found.solution.value or 0.0) + found.solution.gradient @ found.solution.step / 2
+        found = replace(found, solution=replace(found.solution, value=float(llf)))
     conditionals, accuracy = likelihood.conditionals(params, objective.near), None
     if check and found.solution.converged:
-        if isinstance(search, LaplaceSearch):
+        if isinstance(search, LaplaceSearch) and search.spec.random.are_correlated:
+            accuracy = against_propagation(rows, search.spec, search.random, found)
+        elif isinstance(search, LaplaceSearch):
             accuracy = against_quadrature(rows, search.spec, search.random, found, conditionals)
         elif isinstance(search, QuadratureSearch) and isinstance(likelihood, QuadratureLikelihood):
             accuracy = against_more_nodes(search, likelihood, found)

@@ -10,6 +10,7 @@ from scipy import sparse
 from ordthresh._typing import FloatArray
 from ordthresh.data.design import Design
 from ordthresh.estimators.mixed.latent import Latent
+from ordthresh.estimators.mixed.propagation.tilted import Tilted
 from ordthresh.numerics.block_sizes import BLOCK_CELLS, CACHE_ROWS, spans
 from ordthresh.numerics.linalg import dense
 from ordthresh.spec.covariates import Covariates
@@ -59,7 +60,7 @@ class RatingBlocks:
         return gradient
 
     def second_derivatives(
-        self, latent: Latent, a: sparse.csr_matrix
+        self, latent: Latent | Tilted, a: sparse.csr_matrix
     ) -> tuple[FloatArray, FloatArray]:
         """The information of the fixed parameters, and the derivatives of A'l' in them."""
         fixed, sums, mixed = self._fixed, [], np.zeros((a.shape[1], self._fixed.size))

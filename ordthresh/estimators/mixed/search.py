@@ -12,11 +12,9 @@ import numpy as np
 from ordthresh._typing import BoolArray, FloatArray
 from ordthresh.data.design import Design
 from ordthresh.estimators.estimate import Settings
-from ordthresh.estimators.mixed.laplace.likelihood import Differenced, LaplaceLikelihood
 from ordthresh.estimators.mixed.marginal import MarginalLikelihood, WarmStarted
 from ordthresh.estimators.mixed.noise import is_log_concave, noise_unit
 from ordthresh.estimators.mixed.quadrature.likelihood import QuadratureLikelihood
-from ordthresh.estimators.mixed.random_design import RandomDesign
 from ordthresh.estimators.ml import Maximum, Search
 from ordthresh.estimators.start import typical_units
 from ordthresh.estimators.unidentified import fix_unidentified
@@ -26,15 +24,12 @@ from ordthresh.spec.specification import Specification
 
 _ZERO = 1e-4  # a standard deviation below this, in units of the noise, is zero
 _SAME_INFORMATION = 1e-5  # a step that changes the information by about this share at most
-_ROUGH_TOL = 0.01  # where cheap first steps give way to exact ones
+ROUGH_TOL = 0.01  # where cheap first steps give way to exact ones
 
 _MANY_NODES, _MANY_RATINGS, _ROUGH_STEPS = 7, 2_000, 4  # when and how long nodes count as fixed
 # Nodes are adapted anew until a step is negligible, or short and hardly shorter than the last.
 # Such steps only follow the jumps of the nodes.
 _NO_STEP, _SHORT_STEP, _SLOW_RATE = 1e-7, 0.02, 0.7
-
-_SCORING_TOL, _SCORING_STEPS = 0.1, 6
-_CHEAP_STEPS = 12  # after scoring, with the Hessian that is exact in the covariances only
 
 
 class _OfObjective(Search):
@@ -51,7 +46,7 @@ class MixedSearch(Search, ABC):
         self, design: Design, spec: Specification, settings: Settings, n_quad: int
     ) -> None:
         super().__init__(design, spec, settings, typical_units(design, spec))
-        self.n_quad = n_quad
+        self.n_quad, self.resolution = n_quad, 0.0
         self._latest: WarmStarted | None = None
         self._latest_n_quad = n_quad
 
@@ -76,9 +71,11 @@ class MixedSearch(Search, ABC):
         free, divergence = known.free, known.divergence
         solution = self.maximise(rows, start, free)[0]
         iterations = solution.iterations
-        params, vanished = self._on_the_boundary(rows, solution.params)
-        if vanished.any() and solution.status != "maxiter":
-            free = free & ~vanished
+        while solution.status != "maxiter":
+            params, held = self._on_the_boundary(rows, solution)
+            if not (held & free).any():
+                break
+            free = free & ~held
             solution = self.maximise(rows, params, free)[0]
             iterations += solution.iterations
         if solution.status in ("divergent", "singular"):
@@ -90,18 +87,22 @@ class MixedSearch(Search, ABC):
         solution = replace(solution, iterations=iterations)
         return replace(known, solution=solution, free=free, divergence=divergence)
 
-    def _on_the_boundary(self, rows: Design, params: FloatArray) -> tuple[FloatArray, BoolArray]:
+    def _on_the_boundary(self, rows: Design, solution: Solution) -> tuple[FloatArray, BoolArray]:
         """The parameters with negligible columns of L set to zero, and which ones those are.
 
         The likelihood is even in each column of L, so a zero variance is an ordinary maximum, and
         the solver converges to it without any constraint.
         """
-        terms, block = self.spec.random, self.spec.covariance
+        terms, block, params = self.spec.random, self.spec.covariance, solution.params
         root = terms.root(params[block])
         root = semidefinite_root(root @ root.T, _ZERO * noise_unit(rows, self.spec, params))
         params, vanished = params.copy(), np.zeros(len(params), dtype=bool)
         params[block], vanished[block] = root[terms.entries], root.diagonal()[terms.entries[1]] == 0
         return params, vanished
+
+    def _confined(self, objective: Objective, start: FloatArray) -> Objective:
+        """The objective with any bounds of this search."""
+        return objective
 
     def _maximise_with(
         self,
@@ -118,7 +119,8 @@ class MixedSearch(Search, ABC):
         objective = _keeping_information(variant, self.units) if keep_information else variant
         search = _OfObjective(rows, self.spec, self.settings, self.units)
         search.barrier = self.barrier
-        solution = search.maximise(objective, start, free, **options)[0]
+        options.setdefault("resolution", self.resolution)
+        solution = search.maximise(self._confined(objective, start), start, free, **options)[0]
         usual.near = variant.near
         return solution
 
@@ -158,7 +160,7 @@ class QuadratureSearch(MixedSearch):
             return None
         rough = replace(self.quadrature(rows), moving=False)
         maxiter = min(_ROUGH_STEPS, self.settings.maxiter // 2)
-        return self._maximise_with(rows, rough, start, free, maxiter=maxiter, tol=_ROUGH_TOL)
+        return self._maximise_with(rows, rough, start, free, maxiter=maxiter, tol=ROUGH_TOL)
 
     def _with_held_nodes(
         self, rows: Design, start: FloatArray, free: BoolArray, **options: Any
@@ -177,63 +179,6 @@ class QuadratureSearch(MixedSearch):
         options["maxiter"] = maxiter - iterations
         solution = self._maximise_with(rows, held, start, free, **options)
         return replace(solution, iterations=solution.iterations + iterations)
-
-
-class LaplaceSearch(MixedSearch):
-    """For several factors. Only if its errors are `reported` does it end on the exact Hessian."""
-
-    def __init__(
-        self, design: Design, spec: Specification, settings: Settings, reported: bool
-    ) -> None:
-        super().__init__(design, spec, settings, 1)
-        self.random, self.reported = RandomDesign.of(design, spec.random), reported
-        self.likelihood(design)  # refuses too large a structure before anything is fitted
-
-    def marginal(self, rows: Design) -> LaplaceLikelihood:
-        return LaplaceLikelihood.of(rows, self.spec, self.random)
-
-    def _with(self, rows: Design, differenced: Differenced) -> LaplaceLikelihood:
-        likelihood = self.likelihood(rows).likelihood
-        assert isinstance(likelihood, LaplaceLikelihood)
-        return replace(likelihood, differenced=differenced)
-
-    def maximise(
-        self, rows: Design, start: FloatArray, free: BoolArray, **options: Any
-    ) -> tuple[Solution, BoolArray]:
-        """Steps with a cheap Hessian to near the maximum, and then steps that reuse the last one.
-
-        With very large variances the cheap Hessian is poor, and the exact one takes over early.
-        """
-        options.pop("guess", None)
-        maxiter = options.pop("maxiter", self.settings.maxiter)
-        cheap, exact = self._with(rows, Differenced.COVARIANCE), self._with(rows, Differenced.ALL)
-        rough = {**options, "tol": _ROUGH_TOL, "maxiter": min(maxiter, _CHEAP_STEPS)}
-        near = self._rough(rows, cheap, start, free, **rough)
-        final = cheap if near.converged and not self.reported else exact
-        options["maxiter"] = maxiter - near.iterations
-        options["guess"] = near.information if near.converged else None
-        solution = self._maximise_with(rows, final, near.params, free, True, **options)
-        return replace(solution, iterations=near.iterations + solution.iterations), ~self.everything
-
-    def approach(self, rows: Design, start: FloatArray, free: BoolArray) -> Solution | None:
-        """Scoring steps, since the likelihood is not concave in a standard deviation far off."""
-        maxiter = min(_SCORING_STEPS, self.settings.maxiter // 2)
-        scoring = self._with(rows, Differenced.NONE)
-        return self._rough(rows, scoring, start, free, maxiter=maxiter, tol=_SCORING_TOL)
-
-    def _rough(
-        self,
-        rows: Design,
-        likelihood: LaplaceLikelihood,
-        start: FloatArray,
-        free: BoolArray,
-        **options: Any,
-    ) -> Solution:
-        """A search to a loose tolerance, whose last step is too long to be taken on trust."""
-        near = self._maximise_with(rows, likelihood, start, free, **options)
-        with np.errstate(all="ignore"):
-            values = likelihood.ratings.latent(near.params).shift_derivatives()[0]
-        return near if np.isfinite(values).all() else replace(near, params=near.evaluated)
 
 
 def _keeping_information(objective: Objective, units: FloatArray) -> Objective:

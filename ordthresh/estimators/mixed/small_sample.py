@@ -95,9 +95,8 @@ class WorkingModels:
 
     @classmethod
     def of(cls, design: Design, estimate: MixedEstimate) -> WorkingModels:
-        spec = estimate.spec
-        root = spec.random.root(estimate.params[spec.covariance])
-        scores, weights = _at_modes(design, estimate, RandomDesign.of(design, spec.random), root)
+        spec = estimate.spec.with_correlations_held(estimate.params)
+        scores, weights = at_modes(design, estimate)
         design, rows = each_copy(design)
         counts = np.ones(len(design)) if design.weights is None else design.weights
         x, random = location_columns(design), RandomDesign.of(design, spec.random)
@@ -125,16 +124,20 @@ def shift_basis(spec: Specification) -> sparse.csr_matrix:
     return sparse.hstack([location_basis(spec), shifts]).tocsr()
 
 
-def _at_modes(
-    design: Design, estimate: MixedEstimate, random: RandomDesign, root: FloatArray
-) -> tuple[FloatArray, FloatArray]:
+def at_modes(design: Design, estimate: MixedEstimate) -> tuple[FloatArray, FloatArray]:
     """l' and -l'' of each row, for one copy of its subject. Separated ratings have neither."""
     assert estimate.conditionals is not None
     frequencies = None if design.subject is None else design.subject_weights[design.subject]
     design = replace(design, weights=design.counts_within_subjects)
-    blocks = RatingBlocks(in_limit(design, estimate.divergence.limit), estimate.spec)
-    shift = (random.z.T @ root * estimate.conditionals.modes_at(random.codes)).sum(axis=1)
-    _, first, second = blocks.latent(estimate.params).shifted(shift).shift_derivatives()
+    if (sites := estimate.conditionals.sites) is not None:
+        copies = 1.0 if design.weights is None else np.maximum(design.weights, 1.0)
+        first, second = copies * sites.pull, -copies * sites.precision
+    else:
+        blocks = RatingBlocks(in_limit(design, estimate.divergence.limit), estimate.spec)
+        random = RandomDesign.of(design, estimate.spec.random)
+        loadings = random.loadings(estimate.params[estimate.spec.covariance])
+        shift = (loadings.T * estimate.conditionals.modes_at(random.codes)).sum(axis=1)
+        _, first, second = blocks.latent(estimate.params).shifted(shift).shift_derivatives()
     # Under a link such as Cauchy's, a far rating has negative information, which a weight cannot.
     # The other ratings give up as much, so that the total stays.
     weights = np.maximum(-second, 0.0)
@@ -176,13 +179,11 @@ def _at_boundary(model: WorkingModel, root: FloatArray, scores: FloatArray) -> F
     It is (Z_a'l')'(Z_b'l') - tr(Z_a'inv(V) Z_b) in the directions that have no variance, where it
     cannot be positive, and zero in the others.
     """
-    random, found = model.random, np.zeros_like(root)
-    for term, own in zip(model.terms, model.terms.columns, strict=True):
+    found = np.zeros_like(root)
+    for own in model.terms.columns:
         null = linalg.null_space(root[own, own].T, _NO_VARIANCE)
         if null.size:
-            sums = np.array(
-                [np.bincount(random.codes[term.factor], scores * z) for z in random.z[own]]
-            )
-            values, axes = np.linalg.eigh(null.T @ (sums @ sums.T - model.traces[own, own]) @ null)
+            slopes = (model.random.squares(scores) - model.traces)[own, own]
+            values, axes = np.linalg.eigh(null.T @ slopes @ null)
             found[own, own] = null @ axes * np.minimum(values, 0.0) @ (null @ axes).T
     return found

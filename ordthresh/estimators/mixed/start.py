@@ -35,7 +35,7 @@ def first_guess(
     design, spec, divergence = search.rows, search.spec, independent.divergence
 
     def padded(values: FloatArray, fill: float = 0.0) -> FloatArray:
-        tail = np.full((spec.n_covariance, *values.shape[1:]), fill, dtype=values.dtype)
+        tail = np.full((spec.n_random, *values.shape[1:]), fill, dtype=values.dtype)
         return np.concatenate([values, tail])
 
     unsettled = bool(divergence) and not _is_separation_alone(divergence, spec)
@@ -82,7 +82,8 @@ def off_the_boundary(
 ) -> FloatArray:
     """The parameters with a `share` of a typical standard deviation in place of each zero one.
 
-    No search can start at a variance of zero, because the gradient in L vanishes there.
+    No search can start at a variance of zero, because the gradient in L vanishes there. Nor can it
+    at the end of a correlation's range, and an angle of zero stands for none that was given.
     """
     terms, unit, params = spec.random, noise_unit(design, spec, params), params.copy()
     root = terms.root(params[spec.covariance])
@@ -90,4 +91,7 @@ def off_the_boundary(
     is_first = np.diff(terms.factor_of_column, prepend=-1) > 0
     typical = share * unit * np.where(is_first, _FIRST_SD, _FURTHER_SD) / np.sqrt(terms.n_factors)
     params[spec.covariance] = (root + np.diag(typical * (root.diagonal() == 0)))[terms.entries]
+    for at, (_, axis) in enumerate(terms.axes, spec.correlations.start):
+        if axis.folded(params[at]) in (0.0, *axis.ends):
+            params[at] = axis.start
     return params

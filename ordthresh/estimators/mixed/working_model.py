@@ -5,7 +5,8 @@ O'Connell 1993). With the columns X of the locations and Z of the random effects
 
     V = phi (inv(W) + Z G Z'),    C = inv(X'inv(V) X),    P = inv(V) - inv(V) X C X'inv(V).
 
-Here phi is 1. Its *variance parameters* are log(phi), and then the entries of G as in
+Here phi is 1, and G has each term's prior over its levels, with any correlations taken as known.
+The *variance parameters* are log(phi), and then the entries of G as in
 `RandomTerms.entries`. With V_k the derivative of V in one of them, the expected information of
 restricted maximum likelihood (REML) is tr(P V_k P V_l) / 2 (Patterson and Thompson 1971). No
 matrix of ratings by ratings is formed: all of this follows from Z'P Z, applied to a few columns.
@@ -60,27 +61,37 @@ class WorkingModel:
         self.residual_df = n_ratings - self.rank
         self._zvx = zwx - self._zwz @ explained  # Z'inv(V) X
         self._zvxc = self._zvx @ self.covariance
-        # For each effect, the positions of its levels among the columns of Z.
-        self._places = [column for at in random.positions for column in at.T]
+        self._places = random.places
 
-    def explained_share(self, factor: int) -> float:
-        """How much of the variance of differences between a factor's intercepts is predicted.
+    def explained_share(self, effect: int) -> float:
+        """How much of the variance of differences in an effect is predicted, among rated levels.
 
-        With K = L'Z'inv(V) X, the standardised effects' errors have the covariance inv(H) + K C K'.
-        For n levels, the mean variance of a difference is 2 (trace - total / n) / (n - 1).
+        With K = inv(Q) L'Z'inv(V) X, the standardised effects' errors have the covariance
+        inv(H) + K C K'. For n levels, the mean variance of a difference is
+        2 (trace - total / n) / (n - 1).
         """
-        levels = self.random.positions[factor][:, 0]
-        ones, k = np.zeros(self._root.shape[0]), (self._root.T @ self._zvx)[levels]
+        rated = np.unique(self.random.codes[self.terms.factor_of_column[effect]])
+        levels, prior = self._places[effect][rated], self.terms.priors[effect]
+        ones, k = (
+            np.zeros(self._root.shape[0]),
+            self._related(effect, self._root.T @ self._zvx)[rated],
+        )
         ones[levels] = 1.0
         k -= k.mean(axis=0)
         trace = self._factor.inverse_blocks(levels[:, None]).sum() + np.vdot(k @ self.covariance, k)
-        return 1 - float(trace - ones @ self._factor.solve(ones) / len(levels)) / (len(levels) - 1)
+        before = prior.variances(len(self._places[effect]))[rated].sum()
+        before -= ones @ self.random.covariance_times(ones) / len(levels)
+        return 1 - float((trace - ones @ self._factor.solve(ones) / len(levels)) / before)
+
+    def _related(self, effect: int, columns: FloatArray) -> FloatArray:
+        """The covariance of its prior, times the effect's rows of these columns."""
+        return self.terms.priors[effect].covariance_times(columns[self._places[effect]])
 
     def covariance_derivatives(self) -> FloatArray:
         """Those of C in the variance parameters: C X'inv(V) V_k inv(V) X C."""
         derivatives = [self.covariance]
         for a, b in zip(*self.terms.entries, strict=True):
-            product = self._zvxc[self._places[a]].T @ self._zvxc[self._places[b]]
+            product = self._zvxc[self._places[a]].T @ self._related(b, self._zvxc)
             derivatives.append(product if a == b else product + product.T)
         return np.array(derivatives)
 
@@ -94,7 +105,7 @@ class WorkingModel:
         """Effects by effects: what the locations take from the `restricted_traces`."""
         traces = np.zeros((self.terms.n_effects,) * 2)
         for a, b in zip(*self.terms.entries, strict=True):
-            parts = self._zvxc[self._places[a]], self._zvx[self._places[b]]
+            parts = self._zvxc[self._places[a]], self._related(b, self._zvx)
             traces[a, b] = traces[b, a] = np.vdot(*parts)
         return traces
 
@@ -128,13 +139,14 @@ class WorkingModel:
         """tr(P Z_a Z_b' P Z_c Z_d'), with the probes of the factor that has fewer levels."""
         if len(self._places[a]) > len(self._places[c]):
             a, b, c, d = c, d, a, b
-        return float(np.vdot(self._probed[b][self._places[c]], self._probed[a][self._places[d]]))
+        return float(np.vdot(self._probed[b][self._places[c]], self._related(d, self._probed[a])))
 
     @cached_property
     def _probes(self) -> list[FloatArray]:
-        """For each effect, a matrix R of levels by probes, such that R'M R has the trace of M.
+        """For each effect, a matrix R of levels by probes, such that R'M R has the trace of M G.
 
-        Up to some hundreds of levels R is diagonal, and that is exact. Beyond, distant levels
+        R is the prior's root times signs. Up to some hundreds of levels those are diagonal, and
+        that is exact. Beyond, distant levels
         share a column with irregular signs, and only their entries of M with one another add an
         error (Hutchinson 1990).
         """
@@ -144,7 +156,8 @@ class WorkingModel:
             level, probe = np.arange(count), np.zeros((count, min(count, most)))
             probe[level, level % most] = np.random.default_rng(0).choice([-1.0, 1.0], count)
             probes.append(probe)
-        return [probes[factor] for factor in self.terms.factor_of_column]
+        pairs = zip(self.terms.priors, self.terms.factor_of_column, strict=True)
+        return [prior.root_times(probes[factor]) for prior, factor in pairs]
 
     @cached_property
     def _probed(self) -> list[FloatArray]:

@@ -93,13 +93,9 @@ class ModelVariance:
             own = Satterthwaite(identity, fit.covariance, error, df)
             return cls(squares / df * fit.covariance, own, kurtosis, counts.sum())
 
-        terms, root = random.terms, random.terms.root(fit.root)
-        model, sums = WorkingModel(trial.x, random, fit.weights, counts.sum(), root), 0 * root
-        for term, columns in zip(terms, terms.columns, strict=True):
-            codes = random.codes[term.factor]
-            by_level = np.array([np.bincount(codes, fit.residuals * z) for z in random.z[columns]])
-            sums[columns, columns] = by_level @ by_level.T
-        of_phi = squares + fit.effects @ fit.effects - df
+        root, sums = random.terms.root(fit.root), random.squares(fit.residuals)
+        model = WorkingModel(trial.x, random, fit.weights, counts.sum(), root)
+        of_phi = squares + fit.effects @ (random.precision @ fit.effects) - df
         score = model.by_parameter(of_phi, sums - model.restricted_traces) / 2
         axes, derivatives = information_axes(model), model.covariance_derivatives()
         errors = np.tensordot(axes.errors.T, derivatives, 1)

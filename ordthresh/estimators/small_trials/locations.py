@@ -18,7 +18,7 @@ import numpy as np
 from scipy import special
 
 from ordthresh._typing import FloatArray, IntArray
-from ordthresh.estimators.mixed.laplace.joint_mode import Mode
+from ordthresh.estimators.mixed.joint_mode import Mode
 from ordthresh.estimators.mixed.latent import Latent
 from ordthresh.estimators.small_trials.spacing import Spacing
 from ordthresh.estimators.small_trials.trial import ModalLikelihood, NoEstimate, Trial

@@ -216,18 +216,16 @@ class _VarianceEquations:
         """The right side of the equations for the random terms, where the df are a matrix too."""
         random, mode = self.trial.random, self.likelihood.mode
         assert random is not None and mode is not None
-        squares, df = [], []
+        squares, absorbed, moves = [], [], self.likelihood.mode_jacobian
+        pulls, of_moves = random.precision @ mode.u, random.precision @ moves
         for at in random.positions:
-            moves = self.likelihood.mode_jacobian[at]
-            unknown = mode.factor.inverse_blocks(at).sum(axis=0)
-            unknown += np.einsum("lap,lbp->ab", moves @ of_fixed, moves)
-            squares.append(mode.u[at].T @ mode.u[at])
-            df.append(len(at) * np.eye(at.shape[1]) - unknown)
+            squares.append(mode.u[at].T @ pulls[at])
+            absorbed.append(np.einsum("lap,lbp->ab", moves[at] @ of_fixed, of_moves[at]))
         same_term = self.terms.symmetric(np.ones(self.trial.spec.n_covariance))
         imaginary = self.noise**2 * np.linalg.inv(root.T @ root)
         scaled = root @ _of_matrix(
             lambda values: 1 / np.sqrt(np.maximum(values, 0.0) + 1),
-            linalg.block_diag(*df) * same_term,
+            (mode.freedom - linalg.block_diag(*absorbed)) * same_term,
         )
         return scaled @ (linalg.block_diag(*squares) * same_term + imaginary) @ scaled.T
 

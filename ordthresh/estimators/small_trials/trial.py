@@ -17,7 +17,7 @@ from ordthresh import _limits as limits
 from ordthresh._typing import FloatArray, IntArray
 from ordthresh.data.design import Design
 from ordthresh.estimators.likelihood import Likelihood
-from ordthresh.estimators.mixed.laplace.joint_mode import JointDensity, Mode, NearMode
+from ordthresh.estimators.mixed.joint_mode import JointDensity, Mode, NearMode
 from ordthresh.estimators.mixed.latent import Latent
 from ordthresh.estimators.mixed.random_design import RandomDesign
 from ordthresh.estimators.mixed.rating_blocks import RatingBlocks
@@ -45,7 +45,10 @@ class Trial:
     def of(
         cls, design: Design, spec: Specification, params: FloatArray, parallel: bool = False
     ) -> Trial:
-        """The link's shapes stay as in `params`. If `parallel`, the occasions share one spacing."""
+        """The link's shapes and the priors' correlations stay as in `params`.
+
+        If `parallel`, the occasions share one spacing.
+        """
         cutpoints, rows = spec.cutpoints, design.covariates
         if parallel:
             # An occasion at which all ratings are alike is a level of its own, with no effects.
@@ -53,7 +56,9 @@ class Trial:
             if not varies.all():
                 rows = replace(rows, x=np.asarray(rows.x) * varies, nominal=rows.nominal * varies)
             cutpoints = cutpoints.parallel
-        spec = replace(spec, link=spec.link_at(params), cutpoints=cutpoints)
+        spec = replace(
+            spec.with_correlations_held(params), link=spec.link_at(params), cutpoints=cutpoints
+        )
         if spec.size > limits.MAX_SMALL_TRIAL_PARAMETERS:
             raise NoEstimate(f"the model has over {limits.MAX_SMALL_TRIAL_PARAMETERS:,} parameters")
         return cls(
@@ -210,9 +215,7 @@ class ModalLikelihood:
         if random is None:
             return self.trial.independent(params, order)
         with np.errstate(all="ignore"):  # a wild trial step is simply refused
-            density = JointDensity.of(
-                ratings.latent(params), random.pattern, random.loadings(self.root)
-            )
+            density = JointDensity.of(ratings.latent(params), random, self.root)
             near = self.mode and NearMode(self.mode.u, self.mode.factor)
             if (mode := (near and density.mode(near)) or density.mode(None)) is None:
                 return INFEASIBLE

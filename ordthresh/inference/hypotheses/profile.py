@@ -13,7 +13,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -50,12 +50,20 @@ def chosen_parameters(fit: Fit, cols: Any) -> IntArray:
     return np.array(positions, dtype=np.intp)
 
 
-def plain_likelihood(fit: Fit) -> Objective:
-    return Likelihood(fit.ratings("A profile interval").design.collapsed(), fit.spec)
+def plain_likelihood(fit: Fit) -> Profiled:
+    return Profiled(Likelihood(fit.ratings("A profile interval").design.collapsed(), fit.spec))
+
+
+class Profiled(NamedTuple):
+    """A likelihood, known to some `resolution`. Where it `is_endless`, a profile is level."""
+
+    objective: Objective
+    resolution: float = 0.0
+    is_endless: Callable[[FloatArray], bool] = lambda params: False
 
 
 def profile_intervals(
-    fit: Fit, likelihood: Callable[[], Objective], positions: IntArray, alpha: float
+    fit: Fit, likelihood: Callable[[], Profiled], positions: IntArray, alpha: float
 ) -> FloatArray:
     critical = fit.critical(alpha)
     dependence.require_likelihood(fit, "A profile interval", "Use method='wald', or bootstrap.")
@@ -94,14 +102,14 @@ def profile_intervals(
 class _Optimum:
     """A point where the likelihood is at its supremum, and the model-based covariance there."""
 
-    objective: Objective
+    likelihood: Profiled
     params: FloatArray
     covariance: FloatArray
     units: FloatArray
 
     @classmethod
-    def of(cls, fit: Fit, objective: Objective) -> _Optimum:
-        estimate, divergence = fit.estimate, fit.divergence
+    def of(cls, fit: Fit, likelihood: Profiled) -> _Optimum:
+        estimate, divergence, objective = fit.estimate, fit.divergence, likelihood.objective
         units = typical_units(fit.ratings("A profile interval").design, fit.spec)
         params, free = estimate.params, np.ones(len(units), dtype=bool)
         if divergence:
@@ -119,7 +127,7 @@ class _Optimum:
                 "The information is singular at the estimate, so the likelihood cannot be "
                 "profiled. Drop the terms that the summary names."
             )
-        return cls(objective, params, factor.inverse(), units)
+        return cls(likelihood, params, factor.inverse(), units)
 
 
 class _Profile:
@@ -170,7 +178,7 @@ class _Profile:
             return INFEASIBLE
         target, params = value * np.exp(-exponent), point.copy()
         params[pivot] = (target - weights[self.free] @ point[self.free]) / weights[pivot]
-        found = self.optimum.objective(params, order)
+        found = self.optimum.likelihood.objective(params, order)
         if not found.feasible or found.gradient is None:
             return INFEASIBLE
         # The Jacobian of the parameters in the point is the identity plus `change` in one row.
@@ -195,6 +203,7 @@ class _Profile:
         options: dict[str, Any] = {
             "tol": 1e-5,
             "units": self.optimum.units,
+            "resolution": self.optimum.likelihood.resolution,
             "stop_on_divergence": True,
         }
         guided = near + tangent * (value - near[self.pivot])
@@ -245,6 +254,8 @@ class _Profile:
                 continue
             root = np.sqrt(2 * max((self.fit.estimate.llf or 0.0) - found.value, 0.0))
             if root < critical:
+                if self.optimum.likelihood.is_endless(found.params):
+                    return no_limit
                 if value != near[self.pivot]:
                     tangent = (found.params - near) / (value - near[self.pivot])
                 inside, near = distance, found.params
@@ -252,7 +263,7 @@ class _Profile:
                 outside = distance
             slope = (root - last[1]) / (distance - last[0]) if distance != last[0] else 0.0
             last, guess = (distance, root), distance + (critical - root) / max(slope, 1e-300)
-            if abs(root - critical) < 2e-5 and slope > 0:
+            if abs(root - critical) < max(2e-5, self.optimum.likelihood.resolution) and slope > 0:
                 return self._value_at(side * guess)
             if outside - inside < 1e-7 * outside:
                 break  # the profile jumps here, from one local maximum to another

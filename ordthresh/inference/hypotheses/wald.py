@@ -14,6 +14,9 @@ from ordthresh._typing import FloatArray
 from ordthresh.inference.fit import Fit
 from ordthresh.inference.statistic import TestStatistic
 from ordthresh.numerics.linalg import factorise
+from ordthresh.spec.tails import quartile_range
+
+_SD_PER_IQR = 0.8  # 0.74 for the normal and 0.83 for the logistic; some links have no variance
 
 
 class TooManyConstraints(ValueError):
@@ -64,15 +67,30 @@ def in_average_unit(fit: Fit, values: FloatArray, gradients: FloatArray) -> Floa
 
     A location is measured in the scale of the reference level, and Wald's statistic changes with
     that. Divided by the scale at the mean of the scale's columns, it is the same for every coding.
+
+    With related levels the noise may be hardly known beside the effects, and so may every location
+    in its unit. They are then divided by the latent standard deviation of a rating.
     """
     spec, schema = fit.spec, fit.schema
-    if not spec.n_scale or "offset" in schema.roles:  # an offset fixes the unit
-        return gradients
-    mean = schema.centring.scale.apply(schema.pruning.scale.centre[None])[0]
+    if not (spec.n_scale or spec.random.are_correlated) or "offset" in schema.roles:
+        return gradients  # an offset fixes the unit
     moved = gradients.copy()
     of_locations = gradients[:, : spec.scale.start].any(axis=1)
-    moved[of_locations, spec.scale] = -np.outer(values[of_locations], mean)
+    moved[of_locations] -= np.outer(values[of_locations], log_unit_gradient(fit))
     return moved
+
+
+def log_unit_gradient(fit: Fit) -> FloatArray:
+    """That of the logarithm of the unit of `in_average_unit`."""
+    spec, schema, gradient = fit.spec, fit.schema, np.zeros(fit.spec.size)
+    if spec.n_scale:
+        gradient[spec.scale] = schema.centring.scale.apply(schema.pruning.scale.centre[None])[0]
+    if spec.random.are_correlated:
+        root = fit.working[spec.covariance]
+        noise = (_SD_PER_IQR * quartile_range(spec.link) * np.exp(gradient @ fit.working)) ** 2
+        gradient[spec.scale] *= noise / (noise + root @ root)
+        gradient[spec.covariance] = root / (noise + root @ root)
+    return gradient
 
 
 def _denominator_df(fit: Fit, gradients: FloatArray) -> float:

@@ -56,8 +56,8 @@ def _llf_keeping(fit: MixedFit, kept: BoolArray, dropped: str) -> float:
     forth = np.linalg.inv(fit.back)
     bases = [np.linalg.qr(forth[own, own][:, kept[own]])[0] for own in terms.columns]
     z = design.covariates.random @ block_diag(*bases)
-    design = with_effects(design, z, np.unique(terms.factor_of_column[kept]).tolist())
     spec = replace(fit.spec, random=terms.keeping(kept))
+    design = with_effects(design, z, np.unique(terms.factor_of_column[kept]).tolist(), spec.random)
     smaller = fit.estimator(design, spec, fit.settings, None)
     if not smaller.convergence.converged or smaller.llf is None:
         raise NotApplicable(
@@ -71,7 +71,14 @@ def _named_effects(fit: MixedFit, term: Any) -> BoolArray:
     """The effects that a user means: by their term or name or, of several factors, by factor."""
     coding, factors = fit.schema.encoder.codings["random"], fit.schema.factors
     spellings = [fit.effect_names, coding.terms, list(coding.names)]
-    if fit.has_several_factors:
+    if fit.spec.random.are_correlated and term in fit.effect_names:
+        spellings = spellings[:1]  # "line" is then the plain term beside "line kinship"
+    elif fit.spec.random.joins_subjects:
+        term = (
+            f"{term} ar1"
+            if f"{term} ar1" in fit.effect_names and term not in [f.name for f in factors]
+            else term
+        )
         of_factor = [factors[number].name for number in fit.spec.random.factor_of_column]
         spellings = [of_factor] if term in of_factor else [of_factor, *spellings]
     table = np.array(spellings, dtype=object)
@@ -81,7 +88,7 @@ def _named_effects(fit: MixedFit, term: Any) -> BoolArray:
 def _mixture(fit: MixedFit, llf: float, kept: RandomTerms, null: str) -> TestStatistic:
     statistic = max(2 * ((fit.estimate.llf or 0.0) - llf), 0.0)
     statistic *= statistic > _NO_DIFFERENCE
-    df = fit.spec.n_covariance - len(kept.entries[0])
+    df = fit.spec.n_random - len(kept.entries[0]) - len(kept.axes)
     note = f"The reference is an equal mixture of chi-squares on {df - 1} and {df} df"
     one_effect = fit.spec.random.n_effects - kept.n_effects == 1
     note += "." if one_effect else ", which makes the p-value an upper bound."

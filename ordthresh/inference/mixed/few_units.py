@@ -8,7 +8,7 @@ the probability
     P(F(q, df) > chi-square's 5% point / q * df / N).
 
 The units are few if that exceeds 7% for the largest term, or if df is under 50. This depends on the
-design alone, and not on the ratings.
+design alone, and not on the ratings. The units of ar1(week | plot) are the plots.
 """
 
 from __future__ import annotations
@@ -38,12 +38,15 @@ def few_units(design: Design, spec: Specification, schema: Schema) -> dict[str, 
         min(max(map(len, schema.terms(spec).values()), default=0), n_slopes), n_shifts - 1
     )
     found, random = {}, RandomDesign.of(design, spec.random)
-    n_levels = random.n_levels if spec.random.joins_subjects else [design.subject_weights.sum()]
-    for number, (factor, count) in enumerate(zip(schema.factors, n_levels, strict=True)):
+    for number, (factor, codes) in enumerate(zip(schema.factors, random.codes, strict=True)):
+        if factor.priors:
+            codes = np.unique(factor.priors[0].units(codes), return_inverse=True)[1]
+        count = codes.max() + 1 if spec.random.joins_subjects else design.subject_weights.sum()
         if not _are_few(count, count - n_slopes - n_shifts, largest):
             continue  # even if all the locations lay between its levels
         z = random.z[spec.random.columns_by_factor[number]]
-        n_between = _locations_between(design, z, random.codes[number])
+        z = z if factor.has_slopes else z[:1]
+        n_between = _locations_between(design, z, codes)
         df = count - n_between / len(z)
         if n_between > 1 and _are_few(count, df, min(largest, n_between - 1)):
             found[factor.name] = float(df)

@@ -12,7 +12,7 @@ import numpy as np
 from ordthresh._messages import choose, reject_unknown
 from ordthresh._typing import BoolArray, FloatArray, IntArray
 from ordthresh.data.schema import Encoded
-from ordthresh.estimators.mixed.marginal import Conditionals, MarginalLikelihood
+from ordthresh.estimators.mixed.marginal import Conditionals, MarginalLikelihood, of_levels
 from ordthresh.inference.mixed.mixed_fit import MixedFit
 from ordthresh.inference.mixed.predictor import PopulationPredictor, shifted
 from ordthresh.inference.parameters import LabelledParameters
@@ -60,7 +60,9 @@ def predicted(
     at, codes = _target(fit, fit.conditionals, exog, which, given, "get_prediction")
     likelihood = fit.likelihood("A standard error for a known subject")
     same = {field.name: getattr(fit, field.name) for field in fields(fit)}
-    own = SubjectFit(**same, mode_jacobians=likelihood.mode_jacobians(fit.working))
+    own = SubjectFit(
+        **same, mode_jacobians=likelihood.mode_jacobians(fit.working, fit.conditionals)
+    )
     working = SubjectRows.of(fit, likelihood, at.rows.working, codes)
     at = replace(at, rows=replace(at.rows, working=working))
     if which != "linear":
@@ -91,8 +93,9 @@ def _target(
     roles = [*schema.grouping_roles, "offset"] + ["time"] * (which != "linear")
     at = point_predictions.target(model, exog, given, roles)
     remedy = "For a new subject use effects='marginal' or 'zero'."
+    lines = [factor.columns[0] for factor in schema.factors if factor.kinship is not None]
     codes = [
-        factor.fitted_levels(at.data.table, schema.title(factor.columns[0]), remedy)
+        factor.fitted_levels(at.data.table, schema.title(factor.columns[0]), remedy, lines)
         for factor in schema.factors
     ]
     raw, working = at.rows.raw, at.rows.working
@@ -161,7 +164,9 @@ class SubjectFit(MixedFit):
         for columns, jacobian, own in zip(
             terms.columns_by_factor, self.mode_jacobians, codes, strict=True
         ):
-            gradients[:, :-1] += np.einsum("nq,nqp->np", loadings[:, columns], jacobian[own])
+            gradients[:, :-1] += np.einsum(
+                "nq,nqp->np", loadings[:, columns], of_levels(jacobian, own)
+            )
         (row, column), modes = terms.entries, self.conditionals.modes_at(codes)
         gradients[:, self.spec.covariance] += z[:, row] * modes[:, column]
         gradients[:, -1] = rows.spreads

@@ -24,8 +24,9 @@ effects that shift all thresholds alike are then counted with the model's own.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +35,10 @@ from ordthresh._messages import NotApplicable
 from ordthresh._typing import FloatArray, IntArray
 from ordthresh.data.design import Design
 from ordthresh.estimators.mixed.estimator import MixedEstimate
+from ordthresh.estimators.mixed.joint_likelihood import JointLikelihood
 from ordthresh.estimators.mixed.laplace.likelihood import LaplaceLikelihood
+from ordthresh.estimators.mixed.propagation.likelihood import PropagationLikelihood
+from ordthresh.estimators.mixed.propagation.tilted import Tilted, grid_step
 from ordthresh.estimators.mixed.rating_blocks import RatingBlocks
 from ordthresh.inference import dependence
 from ordthresh.inference.fit import Fit
@@ -46,6 +50,7 @@ from ordthresh.numerics.block_sizes import rows_per_block, spans
 from ordthresh.numerics.codes import sum_by
 from ordthresh.numerics.linalg import generalised_inverse
 from ordthresh.spec.predictor import Predictor
+from ordthresh.spec.specification import Specification
 from ordthresh.spec.tails import IMPOSSIBLE
 
 _MOST_EFFECTS = 3_000
@@ -72,12 +77,14 @@ def nominal_score_tests(
 
     rows = replace(design.covariates, nominal=np.hstack([design.covariates.nominal, columns]))
     limit = None if estimate.divergence.limit is None else widened(estimate.divergence.limit)
-    wider = LaplaceLikelihood.of(
+    kind = PropagationLikelihood if fit.settings.by_propagation else LaplaceLikelihood
+    wider = kind.of(
         replace(design, covariates=rows, limit=limit),
         replace(spec, n_nominal=rows.nominal.shape[1]),
     )
     params, fixed = widened(estimate.params), slice(0, wider.spec.covariance.start)
-    gradient = wider.evaluate(params, 1)[0].gradient
+    near: Any = wider.resumed(params, estimate.conditionals)
+    gradient = wider.evaluate(params, 1, near)[0].gradient
     information = _expected_information(wider, params, estimate)
     if gradient is None:
         raise NotApplicable("The likelihood of this fit has no gradient, so it has no score test.")
@@ -110,42 +117,84 @@ def _spread(design: Design, columns: FloatArray) -> FloatArray:
 
 
 def _expected_information(
-    wider: LaplaceLikelihood, params: FloatArray, estimate: MixedEstimate
+    wider: JointLikelihood, params: FloatArray, estimate: MixedEstimate
 ) -> FloatArray:
     """J - C' inv(I + A'WA) C, from the information of the ratings given the effects.
 
     J is that of the fixed parameters, A'WA that of the effects, and C that between them. Each is
     averaged over the categories that a rating might have had, at a conditional standard deviation
     to either side of its mode. At the mode alone, rare categories would seem too rare.
+    Under expectation propagation it is that of the rating averaged over its cavity.
     """
-    design, spec, random = wider.design, wider.spec, wider.random
+    design, spec = wider.design, wider.spec
+    random = wider.random.at(params[spec.correlations])
     assert estimate.conditionals is not None
     loadings = random.loadings(params[spec.covariance])
     shift = np.einsum("qn,nq->n", loadings, estimate.conditionals.modes_at(random.codes))
-    predictor, a = Predictor(spec, params, design.limit), random.pattern.matrix(loadings)
-    spread = np.sqrt(wider.shift_variances(params, random.z, random.codes))
-    size = spec.covariance.start
+    a, size, sites = (
+        random.pattern.matrix(loadings),
+        spec.covariance.start,
+        estimate.conditionals.sites,
+    )
     information, between, weights = np.zeros((size, size)), np.zeros((a.shape[1], size)), 0 * shift
-    for moved in (shift - spread, shift + spread):
-        probabilities = np.concatenate(
-            [
-                predictor.cumulative(shifted(design.rows(span), moved[span])).probabilities
-                for span in spans(len(design), rows_per_block(spec.size))
-            ]
+    if sites is None:
+        spread = np.sqrt(wider.shift_variances(params, random.z, random.codes))
+        possible = _beside_the_modes(design, spec, params, shift, spread)
+    else:
+        possible = _over_the_cavities(
+            design, spec, params, shift - sites.cavity * sites.pull, sites.cavity
         )
-        for category, chances in enumerate(probabilities.T):
-            possible = chances > IMPOSSIBLE
-            counts = chances * possible * (1.0 if design.weights is None else design.weights) / 2
-            ratings = RatingBlocks(
-                replace(design, y=np.where(possible, category, design.y), weights=counts), spec
-            )
-            latent = ratings.latent(params).shifted(moved)
-            of_parameters, mixed = ratings.second_derivatives(latent, a)
-            information, between = information + of_parameters, between + mixed
-            weights -= latent.shift_derivatives()[2]
+    for ratings, latent, own in possible:
+        of_parameters, mixed = ratings.second_derivatives(latent, a)
+        information, between, weights = information + of_parameters, between + mixed, weights + own
     factor = random.pattern.factorise(loadings, weights)
     assert factor is not None  # expected information is not negative
     return information - between.T @ factor.solve(between)
+
+
+def _beside_the_modes(
+    design: Design, spec: Specification, params: FloatArray, shift: FloatArray, spread: FloatArray
+) -> Iterator[tuple[RatingBlocks, Any, FloatArray]]:
+    """For each category in turn: the ratings weighted by its chance, and their information."""
+    for moved in (shift - spread, shift + spread):
+        for ratings in _in_each_category(design, spec, params, moved, 0.5):
+            latent = ratings.latent(params).shifted(moved)
+            yield ratings, latent, -latent.shift_derivatives()[2]
+
+
+def _over_the_cavities(
+    design: Design, spec: Specification, params: FloatArray, means: FloatArray, cavity: FloatArray
+) -> Iterator[tuple[RatingBlocks, Any, FloatArray]]:
+    """The same, where the chance of a category is exp(L) of `propagation.tilted`."""
+    for ratings in _in_each_category(design, spec, params, means, 1.0):
+        latent, given = ratings.latent(params), 1.0 if design.weights is None else design.weights
+        latent, is_possible = (
+            replace(latent, counts=None).shifted(means),
+            np.asarray(latent.counts) > 0,
+        )
+        tilted = Tilted(latent, cavity, 0 * cavity, 1 + 0 * cavity, grid_step(spec))
+        values, _, second = tilted.averages()
+        copies = given * is_possible * np.exp(values)
+        yield ratings, replace(tilted, copies=copies), -copies * second / (1 + cavity * second)
+
+
+def _in_each_category(
+    design: Design, spec: Specification, params: FloatArray, shift: FloatArray, share: float
+) -> Iterator[RatingBlocks]:
+    """With that `share` of the category's chance at the `shift` as the weight."""
+    predictor = Predictor(spec, params, design.limit)
+    probabilities = np.concatenate(
+        [
+            predictor.cumulative(shifted(design.rows(span), shift[span])).probabilities
+            for span in spans(len(design), rows_per_block(spec.size))
+        ]
+    )
+    for category, chances in enumerate(probabilities.T):
+        possible = chances > IMPOSSIBLE
+        counts = chances * possible * (1.0 if design.weights is None else design.weights) * share
+        yield RatingBlocks(
+            replace(design, y=np.where(possible, category, design.y), weights=counts), spec
+        )
 
 
 def _test(scores: FloatArray, information: FloatArray, one_rating: FloatArray) -> TestStatistic:

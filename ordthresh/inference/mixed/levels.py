@@ -7,6 +7,8 @@ of the prediction and V is their covariance (Kass and Steffey 1989; Booth and Ho
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -24,7 +26,8 @@ _TIED = 10  # decimal places to which effects with the same rank agree
 def _to_user(fit: MixedFit, number: int) -> FloatArray:
     """The matrix that turns a factor's standardised effects u into the user's b."""
     columns = fit.spec.random.columns_by_factor[number]
-    return (fit.back @ fit.root)[columns, columns]
+    in_kinship = np.sqrt([prior.mean_variance for prior in fit.spec.random.priors[columns]])
+    return (fit.back @ fit.root)[columns, columns] * in_kinship
 
 
 def modes(fit: MixedFit, number: int) -> FloatArray:
@@ -38,11 +41,31 @@ def conditional_covariances(fit: MixedFit, number: int) -> FloatArray:
     return to_user @ fit.conditionals.covariances[number] @ to_user.T
 
 
+def _combinations(factor: RandomFactor) -> FloatArray:
+    """Rows: each effect, and last the sum of a kinship's intercept and a plain one, if any."""
+    each = np.eye(len(factor.effects))
+    if factor.kinship is None or "Intercept" not in factor.effects:
+        return each
+    return np.vstack([each, each[factor.kinship] + each[factor.effects.index("Intercept")]])
+
+
+def _shown(factor: RandomFactor, alone: bool) -> dict[str, int]:
+    """The `_combinations` in a ranking, by name. The kinship may be asked for `alone`."""
+    shown = {name: at for at, name in enumerate(factor.effect_names)}
+    if factor.kinship is None:
+        return shown
+    if alone:
+        return {factor.effects[factor.kinship]: factor.kinship}
+    total = len(factor.effects) if "Intercept" in factor.effects else factor.kinship
+    del shown[factor.effects[factor.kinship]]
+    return shown | {factor.name: total}
+
+
 @finding("errors of the random effects", MixedFit)
 def prediction_errors(fit: MixedFit) -> list[FloatArray]:
-    """Levels by effects for each factor."""
+    """Levels by `_combinations`, for each factor."""
     likelihood = fit.likelihood("The errors of the predicted effects")
-    jacobians = likelihood.mode_jacobians(fit.estimate.params)
+    jacobians = likelihood.mode_jacobians(fit.estimate.params, fit.conditionals)
     return [_errors(fit, *numbered) for numbered in enumerate(jacobians)]
 
 
@@ -52,25 +75,34 @@ def _errors(fit: MixedFit, number: int, mode_jacobian: FloatArray) -> FloatArray
     gradients = _to_user(fit, number) @ mode_jacobian
     for j in np.flatnonzero(spec.random.factor_of_column[row] == number):
         own = fit.conditionals.modes[number][:, column[j] - columns.start]
+        own = own * np.sqrt(spec.random.priors[column[j]].mean_variance)
         gradients[..., spec.covariance.start + j] += np.outer(own, fit.back[columns, row[j]])
     scale = fit.schema.centring.scale  # its effects change the unit of the user's latent scale
     gradients[..., spec.scale] += modes(fit, number)[..., None] * (scale.centre @ scale.back)
     # Separated ratings say nothing of the effects, so only the finite estimates matter.
-    flat = gradients.reshape(-1, spec.size)
+    sums = _combinations(fit.schema.factors[number])
+    flat = (sums @ gradients).reshape(-1, spec.size)
     of_parameters = np.einsum("ep,ep->e", flat @ fit.estimate.covariance.matrix, flat)
-    given_parameters = np.einsum("lqq->lq", conditional_covariances(fit, number))
+    given_parameters = np.einsum("aq,lqr,ar->la", sums, conditional_covariances(fit, number), sums)
     return np.sqrt(given_parameters + of_parameters.reshape(given_parameters.shape))
 
 
-def ranking(fit: MixedFit, number: int, alpha: float) -> pd.DataFrame:
+def chosen_effects(fit: MixedFit, name: Any) -> tuple[int, dict[str, int]]:
+    """The number of the factor that a user means by this name, and its effects that are ranked."""
+    column = fit.kinship_column(name)
+    number = fit.factor_number(name) if column is None else fit.spec.random.factor_of_column[column]
+    return number, _shown(fit.schema.factors[number], alone=column is not None)
+
+
+def ranking(fit: MixedFit, given: Any, alpha: float) -> pd.DataFrame:
     """The levels from the highest effect to the lowest; with slopes, effect after effect."""
-    factor, critical = fit.schema.factors[number], fit.critical(alpha)
-    index, frames = _index(factor), {}
-    columns = modes(fit, number).T, prediction_errors(fit)[number].T
-    terms = fit.spec.random
-    has_no_variance = fit.vanished[fit.spec.covariance][terms.is_variance]
-    is_flat = has_no_variance[terms.columns_by_factor[number]]
-    for name, flat, values, errors in zip(factor.effect_names, is_flat, *columns, strict=True):
+    (number, shown), critical = chosen_effects(fit, given), fit.critical(alpha)
+    factor, terms, rows = fit.schema.factors[number], fit.spec.random, list(shown.values())
+    index, frames, sums = _index(factor), {}, _combinations(factor)[rows]
+    columns = sums @ modes(fit, number).T, prediction_errors(fit)[number].T[rows]
+    has_variance = ~fit.vanished[fit.spec.covariance][terms.is_variance]
+    is_flat = sums @ has_variance[terms.columns_by_factor[number]] == 0
+    for name, flat, values, errors in zip(shown, is_flat, *columns, strict=True):
         size = np.abs(values).max() or 1.0
         rank = stats.rankdata(-np.round(values / size, _TIED), "min").astype(int)
         limits = {"ci_lower": values - critical * errors, "ci_upper": values + critical * errors}
@@ -80,9 +112,7 @@ def ranking(fit: MixedFit, number: int, alpha: float) -> pd.DataFrame:
         )
     if is_flat.any():
         frames = {name: own.assign(note=own.get("note", "")) for name, own in frames.items()}
-    return (
-        pd.concat(frames, names=["effect"]) if len(frames) > 1 else frames[factor.effect_names[0]]
-    )
+    return pd.concat(frames, names=["effect"]) if len(frames) > 1 else frames.popitem()[1]
 
 
 def _unranked(frame: pd.DataFrame, name: str) -> pd.DataFrame:

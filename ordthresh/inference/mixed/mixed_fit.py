@@ -71,9 +71,18 @@ class MixedFit(Fit):
     def factor_number(self, name: Any) -> int:
         """The position of the factor that a user names; None will do if there is only one."""
         names = [factor.name for factor in self.schema.factors]
+        name = f"{name} ar1" if name not in names and f"{name} ar1" in names else name
         if name is None and self.has_several_factors:
             raise ValueError(f"Say which random factor: one of {listing(names, 20)}.")
         return 0 if name is None else names.index(choose("factor", name, names))
+
+    def kinship_column(self, name: Any) -> int | None:
+        """The column of the kinship term with this name, such as "line kinship", if any."""
+        pairs = zip(self.schema.factors, self.spec.random.columns_by_factor, strict=True)
+        of_terms = {
+            f"{f.name} kinship": own.start + f.kinship for f, own in pairs if f.kinship is not None
+        }
+        return of_terms.get(name) if isinstance(name, str) else None
 
     @property
     def n_quad(self) -> int:
@@ -91,7 +100,7 @@ class MixedFit(Fit):
 
     @cached_property
     def back(self) -> FloatArray:
-        """The matrix that turns working effects into the user's."""
+        """The matrix that turns L into the root of the user's variances and covariances."""
         assert isinstance(self.schema.centring, MixedCentring)
         return self.schema.centring.back * self.latent_unit
 
@@ -116,6 +125,24 @@ class MixedFit(Fit):
         return vanished
 
     @cached_property
+    def has_no_effects(self) -> BoolArray:
+        """The correlations whose variance has `vanished`, and which so mean nothing."""
+        terms, found = self.spec.random, np.zeros(self.spec.size, dtype=bool)
+        is_zero = self.vanished[self.spec.covariance][terms.is_variance]
+        found[self.spec.correlations] = is_zero[[column for column, _ in terms.axes]]
+        return found
+
+    @cached_property
+    def at_a_bound(self) -> BoolArray:
+        """The variances at the largest that is tried, and correlations that were not left free."""
+        spec, found = self.spec, np.zeros(self.spec.size, dtype=bool)
+        found[spec.covariance] = spec.random.is_variance & (self.working[spec.covariance] != 0)
+        found[spec.correlations] = True
+        return (
+            found & ~self.diverging & (False if self.estimate.free is None else ~self.estimate.free)
+        )
+
+    @cached_property
     def params(self) -> FloatArray:
         """A variance that diverges can only grow; in any other direction it is undetermined."""
         params = super().params.copy()
@@ -125,20 +152,21 @@ class MixedFit(Fit):
 
     @cached_property
     def unbounded(self) -> BoolArray:
-        return self.diverging | self.vanished
+        return self.diverging | self.vanished | self.at_a_bound
 
     @cached_property
     def covariance(self) -> FloatArray:
         """An estimate on the boundary is not normal, and has no standard error."""
         matrix = super().covariance.copy()
-        matrix[self.vanished, self.vanished] = np.nan
+        held = self.vanished | self.at_a_bound
+        matrix[held, held] = np.nan
         return matrix
 
     def likelihood(self, purpose: str, limit: bool = True) -> MarginalLikelihood:
         """The function that was maximised; under separation, its `limit`."""
         design = self.ratings(purpose).design
         design = in_limit(design, self.estimate.divergence.limit) if limit else design
-        return marginal_likelihood(design, self.spec, self.n_quad)
+        return marginal_likelihood(design, self.spec, self.n_quad, self.settings.by_propagation)
 
 
 @finding("covariance for tests", MixedFit, usual=lambda fit: fit.for_tests)

@@ -37,6 +37,7 @@ class PopulationPredictor(Predictor):
         super().__init__(spec, params, limit)
         self.at_zero = Predictor(spec, params, limit)
         self.root = spec.random.root(params[spec.covariance])
+        self.terms = spec.random.at(params[spec.correlations])
         steps = _STEPS_SMOOTH if is_smooth(self.link) else _STEPS_AT_CORNER
         self._step = quartile_range(self.link) / steps
 
@@ -106,7 +107,7 @@ class PopulationPredictor(Predictor):
     def draw(
         self, rows: Covariates, subject: IntArray | None, rng: np.random.Generator
     ) -> IntArray:
-        """Every level is a new one, with effects of its own. `subject` has a column a factor."""
+        """Every level gets new effects from its prior. `subject` has a column for each factor."""
         return self.at_zero.quantile(
             self.with_drawn_effects(rows, subject, rng), rng.random(len(rows))
         )
@@ -115,7 +116,8 @@ class PopulationPredictor(Predictor):
         self, rows: Covariates, levels: IntArray | None, rng: np.random.Generator
     ) -> Covariates:
         """The rows with random effects added. Without `levels`, no two rows share any."""
-        terms, loadings, shift = self.spec.random, rows.random @ self.root, np.zeros(len(rows))
+        terms, loadings, shift = self.terms, rows.random @ self.root, np.zeros(len(rows))
+        assert levels is not None or not terms.are_correlated
         for number, columns in enumerate(terms.columns_by_factor):
             codes = np.arange(len(rows)) if levels is None else levels
             codes = codes if codes.ndim == 1 else codes[:, number]

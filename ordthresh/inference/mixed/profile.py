@@ -1,62 +1,58 @@
-"""Profile-likelihood intervals of a model with random effects."""
+"""The profile likelihood of a model with random effects, and of a variance in it."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from ordthresh._messages import warn
 from ordthresh._progress import progress
-from ordthresh._typing import FloatArray, IntArray
+from ordthresh._typing import FloatArray
+from ordthresh.estimators.mixed.bounds import LARGEST_SD, confined, with_penalty
 from ordthresh.estimators.mixed.marginal import MarginalLikelihood, WarmStarted
 from ordthresh.estimators.mixed.noise import noise_unit
 from ordthresh.estimators.start import typical_units
-from ordthresh.inference.hypotheses import profile
 from ordthresh.inference.mixed.mixed_fit import MixedFit
 from ordthresh.numerics.linalg import dense
-from ordthresh.numerics.newton import INFEASIBLE, Evaluation, Objective, maximize
+from ordthresh.numerics.newton import INFEASIBLE, Evaluation, maximize
 
 # Distances in units of the latent noise.
 _HELD_WITHIN = 0.01  # nodes that are held are adapted anew once the parameters move further
 _PUSH = 0.02  # moves a standard deviation off zero in the profile of a coefficient
 _NUDGE = 0.05  # does the same in the profile of a variance
 
+_OFF_THE_END = 0.05  # and this moves a correlation's angle off the end of its range
+
+_TIE = 1e4  # the curvature that holds a parameter
 _PENALTY = 4.0  # the curvature of `VarianceProfile`'s penalty, over that of the log-likelihood
 _TOL, _MAXITER, _DECREMENT = 1e-5, 30, 1e-4  # of each penalised maximum
 
 _MOST_TRIALS, _MOST_FAILURES = 40, 4
 _OVERSHOOT, _GROWTH = 1.25, 4  # of the first target beyond Wald's limit, and of each further one
+_NARROW = 1e-4  # a bracket, as a share of its distance
 _CLOSE = 2e-3  # a root of the likelihood ratio this near the critical value is interpolated
 # Variances, in standard errors: one that is as good as zero, and a limit as good as infinite.
 _ZERO, _FARTHEST = 1e-6, 1e5
 
 
-def profile_intervals(fit: MixedFit, positions: IntArray, alpha: float) -> FloatArray:
-    limits, fixed = np.empty((len(positions), 2)), positions < fit.spec.covariance.start
+class Followed:
+    """The likelihood as an objective that can be followed far from its maximum.
 
-    def likelihood() -> Objective:
-        return _Followed(fit, fit.likelihood("A profile interval", limit=False)).off_saddles
+    A variance at the largest that is tried is tied there, unless it is the one that is `profiled`.
+    So is a correlation that means nothing.
+    """
 
-    limits[fixed] = profile.profile_intervals(fit, likelihood, positions[fixed], alpha)
-    for row in np.flatnonzero(~fixed):
-        limits[row] = VarianceProfile(fit, positions[row]).limits(alpha)
-        if np.isnan(limits[row]).any():
-            warn(
-                f"The likelihood could not be followed to a limit of {fit.names[positions[row]]}, "
-                "which is NaN. Use bootstrap for it.",
-                ConvergenceWarning,
-            )
-    return limits
-
-
-class _Followed:
-    """The likelihood as an objective that can be followed far from its maximum."""
-
-    def __init__(self, fit: MixedFit, likelihood: MarginalLikelihood) -> None:
-        likelihood = likelihood.for_search()
-        self.likelihood, self.objective = likelihood, WarmStarted(likelihood)
+    def __init__(self, fit: MixedFit, likelihood: MarginalLikelihood, profiled: int = -1) -> None:
+        likelihood, self.fitted = likelihood.for_search(), fit.estimate.params
+        near, self.resolution = (
+            likelihood.resumed(self.fitted, fit.conditionals),
+            likelihood.resolution,
+        )
+        self.likelihood, self.objective = likelihood, WarmStarted(likelihood, near)
+        at = np.arange(fit.spec.size)
+        self.tied = fit.at_a_bound & (at < fit.spec.correlations.start) | fit.has_no_effects
+        self.tied &= at != profiled
+        self.spec = fit.spec
         self.covariance, self.held_at = fit.spec.covariance, np.full(fit.spec.size, np.inf)
         self.units = typical_units(likelihood.design, fit.spec)
         self.noise = noise_unit(likelihood.design, fit.spec, fit.estimate.params)
@@ -66,14 +62,31 @@ class _Followed:
         far = np.abs((params - self.held_at) * self.units).max() > _HELD_WITHIN * self.noise
         if far and (renewed := self.likelihood.renewed_at(params)):
             self.held_at, self.objective = params.copy(), WarmStarted(renewed)
-        return self.objective(params, 2)
+        if not self.tied.any():
+            return self.objective(params, 2)
+        return with_penalty(
+            self.objective(params, 2), (params - self.fitted) * self.tied, _TIE * self.tied
+        )
+
+    @property
+    def largest(self) -> float:
+        """The standard deviation up to which the fit's own search would go."""
+        return LARGEST_SD * self.noise if self.resolution else np.inf
+
+    def is_endless(self, params: FloatArray) -> bool:
+        """Whether a variance has gone that far, and so would carry the locations on with it."""
+        at = self.spec.deviations
+        return bool((np.abs(params[at]) > self.largest)[~self.tied[at]].any())
+
+    def bounded(self, params: FloatArray, order: int) -> Evaluation:
+        return confined(self, self.spec, self.largest, self.largest)(params, order)
 
     def off_saddles(self, params: FloatArray, order: int) -> Evaluation:
         """The same, with a push away from a zero variance that has ceased to be a maximum.
 
         The gradient in L vanishes at zero, so the solver would not leave it unaided.
         """
-        point, block = self(params, order), self.covariance
+        point, block = self.bounded(params, order), self.covariance
         if point.gradient is None or point.information is None:
             return INFEASIBLE
         values, vectors = np.linalg.eigh(dense(point.information)[block, block])
@@ -104,7 +117,7 @@ class VarianceProfile:
     def __init__(self, fit: MixedFit, position: int) -> None:
         spec, scale, block = fit.spec, fit.schema.centring.scale, fit.spec.covariance
         self.fit, self.position, self.estimate = fit, position, fit.finite_params[position]
-        self.likelihood = _Followed(fit, fit.likelihood("A profile interval"))
+        self.likelihood = Followed(fit, fit.likelihood("A profile interval"), position)
         (row, column), at = spec.random.entries, position - block.start
         self.is_variance = row[at] == column[at]
         # v = params' form params, times the exponential of log_unit' params with scale effects.
@@ -115,11 +128,12 @@ class VarianceProfile:
         self.log_unit[spec.scale] = 2 * scale.centre @ scale.back
         assert fit.estimate.free is not None
         self.free, self.nudge = fit.estimate.free.copy(), np.zeros(spec.size)
-        self.free[block], noise = True, self.likelihood.noise
+        self.free[block.start :], noise = True, self.likelihood.noise
         self.nudge[block] = spec.random.is_variance * _NUDGE * noise
         # On the boundary there is no standard error, so what the data could just tell from zero
         # stands in for it.
         least = noise**2 * np.linalg.norm(left) * np.linalg.norm(right) / 4
+        least = self.estimate * fit.tally.ratings**0.5 if fit.at_a_bound[position] else least
         self.error = max(
             np.nan_to_num(fit.bse[position], posinf=0.0), least / fit.tally.ratings**0.5
         )
@@ -146,7 +160,7 @@ class VarianceProfile:
         target, weight = self.estimate + side * distance, _PENALTY / self.error**2
 
         def penalised(params: FloatArray, order: int) -> Evaluation:
-            point = self.likelihood(params, 2)
+            point = self.likelihood.bounded(params, 2)
             if point.value is None or point.gradient is None or point.information is None:
                 return INFEASIBLE
             value, gradient, hessian = self._value(params)
@@ -160,13 +174,30 @@ class VarianceProfile:
         # A column of L that is zero has no gradient, and would stay zero.
         start = start + self.nudge * (np.abs(start) < self.nudge / 10)
         units, free = self.likelihood.units, self.free
-        found = maximize(penalised, start, tol=_TOL, units=units, free=free, maxiter=_MAXITER)
-        if found.value is None or not abs(found.gradient @ found.step) < _DECREMENT:
+        for at, (_, axis) in enumerate(self.fit.spec.random.axes, self.fit.spec.correlations.start):
+            inside = axis.ends + _OFF_THE_END / units[at] * np.array([1, -1])
+            start[at] = np.clip(axis.folded(start[at]), *inside)
+        resolution = self.likelihood.resolution and max(self.likelihood.resolution, _DECREMENT)
+        found = maximize(
+            penalised,
+            start,
+            tol=_TOL,
+            resolution=resolution,
+            units=units,
+            free=free,
+            maxiter=_MAXITER,
+        )
+        if found.value is None or not abs(found.gradient @ found.step) < max(
+            _DECREMENT, resolution
+        ):
             return None
-        value = self._value(found.evaluated)[0]
-        llf = found.value + weight * (value - target) ** 2 / 2
+        params, llf = found.evaluated, found.value
+        if resolution and found.converged:  # the last step is then too long to leave out
+            params, llf = found.params, llf + found.gradient @ found.step / 2
+        value = self._value(params)[0]
+        llf += weight * (value - target) ** 2 / 2
         root = float(np.sqrt(2 * max((self.fit.estimate.llf or 0.0) - llf, 0.0)))
-        return _ProfilePoint(distance, value, root, found.evaluated)
+        return _ProfilePoint(distance, value, root, params)
 
     def _limit(self, side: int, critical: float) -> float:
         """Move the target by secant steps, kept within a bracket, until the root is `critical`."""
@@ -176,7 +207,9 @@ class VarianceProfile:
         if towards_zero and self.estimate < _ZERO * self.error:
             return 0.0
         for _ in range(_MOST_TRIALS):
-            if inside > _FARTHEST * self.error:
+            if inside > _FARTHEST * self.error or (
+                side > 0 and last.root < critical and self._is_largest(last)
+            ):
                 return side * np.inf
             if (new := self._point(side, distance, last.params)) is None:
                 distance, failures = (inside + distance) / 2, failures + 1
@@ -186,17 +219,25 @@ class VarianceProfile:
             share = (
                 (critical - new.root) / (new.root - last.root) if new.root != last.root else np.inf
             )
-            if abs(new.root - critical) < _CLOSE and abs(share) < 1:
+            close = max(_CLOSE, self.likelihood.resolution**0.5)
+            if abs(new.root - critical) < close and abs(share) < 1:
                 return new.value + share * (new.value - last.value)
             if towards_zero and self._includes_zero(last, new, critical):
                 return 0.0
             inside, outside = (distance, outside) if new.root < critical else (inside, distance)
+            if inside > (1 - _NARROW) * outside:
+                break  # the profile jumps here, from one local maximum to another
             secant, last = distance + share * (distance - last.distance), new
             if np.isinf(outside):
                 distance = secant if distance < secant < _GROWTH * distance else _GROWTH * distance
             else:
                 distance = secant if inside < secant < outside else (inside + outside) / 2
         return np.nan
+
+    def _is_largest(self, point: _ProfilePoint) -> bool:
+        return (
+            self.is_variance and abs(point.params[self.position]) >= 0.999 * self.likelihood.largest
+        )
 
     def _includes_zero(self, last: _ProfilePoint, new: _ProfilePoint, critical: float) -> bool:
         """Whether the root will still be below `critical` at a variance of zero."""

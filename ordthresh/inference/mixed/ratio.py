@@ -52,14 +52,23 @@ def comparable_llf(full: Fit, restricted: Fit) -> float:
     if not isinstance(larger, MixedEstimate) or not isinstance(smaller, MixedEstimate):
         return smaller.llf or 0.0
     errors = [np.inf if e.accuracy is None else e.accuracy.llf for e in (larger, smaller)]
-    if larger.n_quad == smaller.n_quad or max(errors) <= _NEGLIGIBLE:
+    assert isinstance(full.settings, MixedSettings) and isinstance(
+        restricted.settings, MixedSettings
+    )
+    by_propagation = full.settings.by_propagation
+    same_way = by_propagation == restricted.settings.by_propagation
+    if (same_way and larger.n_quad == smaller.n_quad) or max(errors) <= _NEGLIGIBLE:
         return smaller.llf or 0.0
-    if full.spec.random.joins_subjects and restricted.data is not None:
-        assert isinstance(restricted.settings, MixedSettings)
-        laplace = replace(restricted.settings, n_quad=1)
-        again = restricted.estimator(restricted.data.design, restricted.spec, laplace, None)
+    if (full.spec.random.joins_subjects or by_propagation) and restricted.data is not None:
+        alike = replace(restricted.settings, n_quad=1, by_propagation=by_propagation)
+        again = restricted.estimator(restricted.data.design, restricted.spec, alike, None)
         if again.convergence.converged:
             return again.llf or 0.0
+    if not same_way:
+        raise ValueError(
+            "Only one of the fits is by expectation propagation, so their likelihoods differ by "
+            "the approximation too. Fit both with approximation='ep'."
+        )
     raise ValueError(
         f"The fits have n_quad={larger.n_quad} and n_quad={smaller.n_quad}, so their likelihoods "
         "differ by the error of the quadrature too. Fit both with the same n_quad"
@@ -82,7 +91,12 @@ def comparable_settings(fit: Fit) -> Settings:
 def _reproduces(full: Fit, restricted: Fit, number: int) -> bool:
     """Whether each term of one of the smaller model's factors lies within the larger one's."""
     same = [i for i in range(len(full.schema.factors)) if _same_levels(full, i, restricted, number)]
+    factor = restricted.schema.factors[number]
+    if factor.priors and not any(_related_alike(full, i, restricted, number) for i in same):
+        return False
     wide, narrow = _terms(full, same), _terms(restricted, [number])
+    if not narrow:
+        return True
     if not wide or sum(map(_n_params, narrow)) > sum(map(_n_params, wide)):
         return False
     if not rows_align(full, restricted):
@@ -94,8 +108,27 @@ def _reproduces(full: Fit, restricted: Fit, number: int) -> bool:
 
 
 def _terms(fit: Fit, factors: list[int]) -> list[slice]:
-    terms = fit.spec.random
-    return [own for own, term in zip(terms.columns, terms, strict=True) if term.factor in factors]
+    """The columns of their terms with independent levels."""
+    pairs = zip(fit.spec.random.columns, fit.spec.random, strict=True)
+    return [own for own, term in pairs if term.factor in factors and term.prior.is_independent]
+
+
+def _related_alike(one: Fit, i: int, other: Fit, j: int) -> bool:
+    """Whether two factors have the same axes, or kinships that agree where both hold the rows."""
+    factors = one.schema.factors[i], other.schema.factors[j]
+    if factors[0].kinship is None or factors[1].kinship is None:
+        return bool(factors[0].axes) and {*factors[0].columns} == {*factors[1].columns}
+    if one.data is None or other.data is None or not rows_align(one, other):
+        return True
+    products, probe = [], np.cos(np.arange(len(one.data.design)))
+    for data, number, factor in zip((one.data, other.data), (i, j), factors, strict=True):
+        prior, codes = (
+            next(p for p in factor.priors if not p.is_independent),
+            data.design.level_codes[number],
+        )
+        sums = np.bincount(codes, probe, prior.n_solved(codes.max() + 1))
+        products.append(prior.covariance_times(sums)[codes])
+    return bool(np.abs(products[0] - products[1]).max() < _IN_SPAN * np.abs(products[0]).max())
 
 
 def _n_params(columns: slice) -> int:
@@ -123,6 +156,8 @@ def _spans(wide: FloatArray, narrow: FloatArray) -> bool:
 def _same_levels(one: Fit, i: int, other: Fit, j: int) -> bool:
     """Whether factor i of one fit and factor j of the other group the ratings alike."""
     factors = one.schema.factors[i], other.schema.factors[j]
+    if any(factor.priors for factor in factors):  # their levels include some without ratings
+        return {*factors[0].columns} == {*factors[1].columns}
     counts = [
         len(factor.combinations) if fit.spec.random.joins_subjects else fit.tally.subjects or 0.0
         for fit, factor in zip((one, other), factors, strict=True)

@@ -6,7 +6,8 @@ effects, the measure is that of Cullis, Smith and Coombes (2006),
 
     1 - (the mean error variance of the difference of two predictions) / 2v,
 
-from the `working_model` with its locations estimated, and e is what gives it that form.
+from the `working_model` with its locations estimated, and e is what gives it that form. Under
+related levels, 2v stands for the mean variance of the difference of two rated ones.
 
 Effects that lie further out are harder to tell apart, so e grows with v. Of the sampling variance
 of v, the square of the measure is the share that comes of how widely these very levels happen to
@@ -26,6 +27,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -46,8 +48,12 @@ _LEAST, _MOST = 1e-6, 1e6
 _STEP = 1e-3
 
 
-def table(fit: MixedFit, number: int, alpha: float) -> pd.DataFrame:
-    if sloped := [f.name for f in fit.schema.factors if f.effects != ("Intercept",)]:
+def table(fit: MixedFit, factor: Any, alpha: float) -> pd.DataFrame:
+    """Of the factor's kinship term if it has one. Without slopes, `number` counts the terms."""
+    if (number := fit.kinship_column(factor)) is None:
+        at = fit.factor_number(factor)
+        number = fit.spec.random.columns_by_factor[at].start + (fit.schema.factors[at].kinship or 0)
+    if sloped := [f.name for f in fit.schema.factors if f.has_slopes]:
         raise NotApplicable(
             f"With the random slopes of {listing(sloped)}, reliability depends on their "
             "covariates. Fit random intercepts alone, or see cov_re."
@@ -55,7 +61,7 @@ def table(fit: MixedFit, number: int, alpha: float) -> pd.DataFrame:
     fit.critical(alpha)  # checks it
     single, reason = np.full(3, np.nan), variances.why_no_latent_variance(fit)
     if not reason:
-        others, noise = np.arange(len(fit.schema.factors)) != number, fit.spec.link.variance
+        others, noise = np.arange(fit.spec.random.n_effects) != number, fit.spec.link.variance
         single = _share(fit, number, alpha, lambda v: v[: len(others)] @ others + noise)
     rows = [single, _of_predictions(fit, number, round(alpha, 12))]
     found = pd.DataFrame(
@@ -65,8 +71,8 @@ def table(fit: MixedFit, number: int, alpha: float) -> pd.DataFrame:
 
 
 def _keep_usual(fit: MixedFit) -> None:
-    for number in range(len(fit.schema.factors)):
-        table(fit, number, 0.05)
+    for factor in fit.schema.factors:
+        table(fit, factor.name, 0.05)
 
 
 @finding("reliability of predictions", MixedFit, usual=_keep_usual)
@@ -86,7 +92,7 @@ def _of_predictions(fit: MixedFit, number: int, alpha: float) -> FloatArray:
     power = models.at(source.root).explained_share(number) ** 2
 
     def error(v: FloatArray) -> float:
-        root = np.diag(np.sqrt(v) / source.back.diagonal())
+        root = np.diag(np.sqrt(v / _mean_variances(source)) / source.back.diagonal())
         stretch = abs(root[number, number] / (source.root[number, number] or 1.0)) ** power
         weights = per_information * information(stretch)
         explained = replace(models, weights=weights).at(root).explained_share(number)
@@ -106,10 +112,14 @@ def _share(
     fit: MixedFit, number: int, alpha: float, error: Callable[[FloatArray], float]
 ) -> FloatArray:
     """v / (v + e) with its limits, where `error` gives e from all the variances."""
-    source = for_variances(fit)
-    estimates = source.params[variances.variance_positions(source)]
+    source, count = for_variances(fit), fit.spec.random.n_effects
+    estimates = source.params[source.spec.deviations]
     limits = np.column_stack([estimates, estimates])
-    limits[: len(fit.schema.factors)] = variances.usual_intervals(fit, alpha, required=True)
+    limits[:count] = variances.usual_intervals(fit, alpha, required=True)[:count]
+    estimates, limits = (
+        estimates * _mean_variances(source),
+        limits * _mean_variances(source)[:, None],
+    )
     estimates, limits = np.minimum(np.nan_to_num(estimates), _MOST), np.minimum(limits, _MOST)
     v = estimates[number]
 
@@ -120,7 +130,7 @@ def _share(
         return error(moved)
 
     def ratio_limit(own: float, is_upper: bool) -> float:
-        e, others = error_at(own), (k for k in range(len(fit.schema.factors)) if k != number)
+        e, others = error_at(own), (k for k in range(count) if k != number)
         d = np.linalg.norm([error_at(own, k, limits[k, 1 - is_upper]) - e for k in others])
         is_against = own != v and (own > v) != is_upper
         return _ratio_limit(own if is_against else v, own, e, float(d), is_upper)
@@ -128,6 +138,11 @@ def _share(
     values = (v, *limits[number])
     lower, upper = ([ratio_limit(own, is_upper) for own in values] for is_upper in (False, True))
     return 1 - 1 / (1 + np.array([v / error_at(v), min(lower), max(upper)]))
+
+
+def _mean_variances(fit: MixedFit) -> FloatArray:
+    """A kinship term adds its variance times the mean diagonal of K to a rating's."""
+    return np.array([prior.mean_variance for prior in fit.spec.random.priors])
 
 
 def _ratio_limit(v: float, limit: float, e: float, d: float, is_upper: bool) -> float:

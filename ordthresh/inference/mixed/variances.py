@@ -4,32 +4,31 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from ordthresh._messages import NotApplicable, listing, warn
 from ordthresh._typing import FloatArray, IntArray
 from ordthresh.inference.findings import finding
+from ordthresh.inference.hypotheses import profile
+from ordthresh.inference.mixed import correlations
 from ordthresh.inference.mixed.integrated import for_variances
 from ordthresh.inference.mixed.mixed_fit import MixedFit
-from ordthresh.inference.mixed.profile import VarianceProfile
+from ordthresh.inference.mixed.profile import Followed, VarianceProfile
 
 _KEPT_LEVELS = (0.1, 0.05, 0.01)  # the alphas whose profile limits outlive the rows
 _NEAR_ZERO = 5  # standard errors of a standard deviation
 
 
-def variance_positions(fit: MixedFit) -> IntArray:
-    return fit.spec.covariance.start + np.flatnonzero(fit.spec.random.is_variance)
-
-
 def usual_intervals(given: MixedFit, alpha: float, required: bool = False) -> FloatArray:
-    """Wald intervals for the covariances, and for the variances on the log scale.
+    """Wald intervals for the covariances, for the variances on the log scale, and then for the
+    correlations of ar1 terms.
 
     That scale keeps the lower limit too far from zero, so a variance near zero gets its profile
     interval. If that has gone with the rows it is NaN, or an error if it is `required`.
     """
     fit = for_variances(given)
     limits, critical = fit.intervals(fit.params, fit.bse, alpha), fit.critical(alpha)
-    for at in variance_positions(fit)[: given.spec.random.n_effects]:
+    for at in fit.spec.deviations[: given.spec.random.n_effects]:
         variance, error = fit.params[at], fit.bse[at]
         if fit.diverging[at]:
             limits[at] = 0.0, np.inf
@@ -44,7 +43,38 @@ def usual_intervals(given: MixedFit, alpha: float, required: bool = False) -> Fl
                     raise
                 warn(str(reason), ValueWarning)
                 limits[at] = np.nan
-    return limits[fit.spec.covariance][: given.spec.n_covariance]
+    for at in range(fit.spec.correlations.start, fit.spec.size):
+        limits[at] = correlations.fisher_limits(fit, at, alpha)
+    return limits[_own_positions(given)]
+
+
+def _own_positions(fit: MixedFit) -> IntArray:
+    """Those of the fit's random part among the parameters of `for_variances`."""
+    spec = for_variances(fit).spec
+    return np.r_[spec.covariance.start + np.arange(fit.spec.n_covariance), spec.correlations]
+
+
+def profile_intervals(fit: MixedFit, positions: IntArray, alpha: float) -> FloatArray:
+    """Of any parameters."""
+    limits, fixed = np.empty((len(positions), 2)), positions < fit.spec.covariance.start
+
+    def likelihood() -> profile.Profiled:
+        own = Followed(fit, fit.likelihood("A profile interval", limit=False))
+        return profile.Profiled(own.off_saddles, own.resolution, own.is_endless)
+
+    limits[fixed] = profile.profile_intervals(fit, likelihood, positions[fixed], alpha)
+    for row in np.flatnonzero(~fixed):
+        if positions[row] < fit.spec.correlations.start:
+            limits[row] = VarianceProfile(fit, positions[row]).limits(alpha)
+        else:
+            limits[row] = correlations.profile_limits(fit, positions[row], alpha)
+        if np.isnan(limits[row]).any():
+            warn(
+                f"The likelihood could not be followed to a limit of {fit.names[positions[row]]}, "
+                "which is NaN. Use bootstrap for it.",
+                ConvergenceWarning,
+            )
+    return limits
 
 
 def _keep_usual_intervals(fit: MixedFit) -> None:
@@ -70,6 +100,8 @@ def _profile_limits(fit: MixedFit, position: int, alpha: float) -> FloatArray:
 
 
 def why_no_icc(fit: MixedFit) -> str:
+    if fit.spec.random.are_correlated:
+        return "it depends on how close or related two ratings are; see reliability()"
     if fit.has_several_factors:
         return "it depends on which factors two ratings share; see variance_components()"
     if fit.schema.factors[0].effects != ("Intercept",):
@@ -100,21 +132,22 @@ def _share(fit: MixedFit, variance: FloatArray) -> FloatArray:
 
 
 def components(fit: MixedFit, alpha: float, required: bool = False) -> pd.DataFrame:
-    """Variances and covariances, then standard deviations, correlations and the ICC."""
+    """The parameters of the random part, then standard deviations, correlations and the ICC."""
     source, terms = for_variances(fit), fit.spec.random
-    block = slice(
-        source.spec.covariance.start, source.spec.covariance.start + fit.spec.n_covariance
-    )
-    names, diagonal = fit.effect_names, variance_positions(source)
+    own, count = _own_positions(fit), fit.spec.n_covariance
+    names, diagonal = fit.effect_names, source.spec.deviations
     intervals = usual_intervals(fit, alpha, required)
-    table = np.column_stack([source.params[block], source.bse[block], intervals])
-    rows = dict(zip(fit.names[fit.spec.covariance], table, strict=True))
-    for name, (variance, error, *limits) in zip(names, table[terms.is_variance], strict=True):
+    table = np.column_stack([source.params[own], source.bse[own], intervals])
+    table[source.has_no_effects[own]] = np.nan
+    rows = dict(zip(fit.names[fit.spec.covariance.start :], table, strict=True))
+    for name, (variance, error, *limits) in zip(
+        names, table[:count][terms.is_variance], strict=True
+    ):
         error = error / (2 * np.sqrt(variance)) if np.isfinite(error) else error
         rows[f"{name} SD"] = [np.sqrt(variance), error, *np.sqrt(limits)]
-    for at, (row, column) in enumerate(zip(*terms.entries, strict=True), block.start):
+    for at, (row, column) in enumerate(zip(*terms.entries, strict=True), own[0]):
         if row != column:
-            term = next(own for own in terms.columns if row < own.stop)
+            term = next(columns for columns in terms.columns if row < columns.stop)
             positions = [at, diagonal[row], diagonal[column]]
             found = _correlation(source, positions, source.rank(term), alpha)
             rows[f"{names[column]} x {names[row]} Corr"] = found

@@ -8,7 +8,7 @@ model without them takes a subject's uniform numbers from a Gaussian copula (`co
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from ordthresh._messages import reject_unknown
 from ordthresh._typing import FloatArray, IntArray
 from ordthresh.data.building import subjects
 from ordthresh.data.design import Design
+from ordthresh.data.random.new_levels import new_levels
 from ordthresh.data.reading import new_data
 from ordthresh.data.reading.columns import Labels, as_labels, is_number, recode
 from ordthresh.data.schema import Encoded, Schema
@@ -26,21 +27,27 @@ from ordthresh.inference import dependence
 from ordthresh.inference.checks.residuals import generator
 from ordthresh.inference.fit import Fit
 from ordthresh.inference.means.nesting import joint_codes
+from ordthresh.inference.mixed.predictor import PopulationPredictor
 from ordthresh.inference.prediction import point_predictions
 from ordthresh.inference.resampling import copula
 from ordthresh.inference.variables import value_codes
 from ordthresh.numerics.codes import copy_numbers
 from ordthresh.spec.covariates import Covariates
 from ordthresh.spec.predictor import Predictor
+from ordthresh.spec.random_term import RandomTerms
 
 
 @dataclass(frozen=True)
 class SimulatedRows:
-    """The rows to draw for. With several random factors, `subject` has a column for each."""
+    """The rows to draw for. With several random factors, `subject` has a column for each.
+
+    New rows have random `terms` of their own, since the places of an ar1 term are theirs.
+    """
 
     at: point_predictions.Target
     subject: IntArray | None
     occasion: IntArray | None
+    terms: RandomTerms | None = None
 
 
 def simulate(fit: Fit, exog: Any, rng: Any, given: Mapping[str, Any]) -> Any:
@@ -53,7 +60,12 @@ def simulate(fit: Fit, exog: Any, rng: Any, given: Mapping[str, Any]) -> Any:
         rows = _new_rows(fit, exog, given, matrix)
         new_data.warn_of_unused_counts(fit.schema, exog)
     encoded = rows.at.rows
-    codes = draw_ratings(fit.predictor, encoded.working, rows.subject, rows.occasion, matrix, rng)
+    predictor = fit.predictor
+    if rows.terms is not None:
+        predictor = PopulationPredictor(
+            replace(fit.spec, random=rows.terms), fit.working, fit.divergence.limit
+        )
+    codes = draw_ratings(predictor, encoded.working, rows.subject, rows.occasion, matrix, rng)
     point_predictions.warn_of_rows(fit.predictor.cuts(encoded.working)[2], encoded.estimable)
     spread = rows.at.data.spread(np.where(encoded.estimable, codes, np.nan))
     return as_response(fit.schema, spread, rows.at.data.index)
@@ -133,9 +145,9 @@ def _new_rows(
     data = new_data.read(schema, exog, ["offset", *(r for r in needed if needed[r])], given)
     at = point_predictions.Target(data, schema.encode(data.table, len(data)))
     if schema.factors:
-        return SimulatedRows(
-            at, np.column_stack([f.numbered(data.table) for f in schema.factors]), None
-        )
+        angles = fit.working[fit.spec.correlations]
+        levels, terms = new_levels(schema.factors, data.table, angles)
+        return SimulatedRows(at, levels, None, terms)
     if (groups := schema.roles.get("groups")) not in data.table or groups is None:
         return SimulatedRows(at, None, None)
     subject = as_labels(data.table[groups], schema.title(groups)).used()

@@ -136,7 +136,16 @@ class QuadratureLikelihood:
     def renewed_at(self, params: FloatArray) -> QuadratureLikelihood | None:
         return None if self.moving else self.held_at(params)
 
-    def mode_jacobians(self, params: FloatArray) -> tuple[FloatArray, ...]:
+    @property
+    def resolution(self) -> float:
+        return 0.0
+
+    def resumed(self, params: FloatArray, known: Conditionals | None) -> None:
+        return None
+
+    def mode_jacobians(
+        self, params: FloatArray, known: Conditionals | None = None
+    ) -> tuple[FloatArray, ...]:
         size, laplace = self.spec.random.n_effects, self.with_nodes(1)
         jacobian = np.zeros((self.design.n_subjects, size, self.spec.size))
         with np.errstate(all="ignore"):

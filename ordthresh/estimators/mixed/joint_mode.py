@@ -15,6 +15,7 @@ from scipy import sparse
 
 from ordthresh._typing import FloatArray
 from ordthresh.estimators.mixed.latent import Latent
+from ordthresh.estimators.mixed.random_design import RandomDesign
 from ordthresh.estimators.mixed.rating_blocks import in_runs
 from ordthresh.numerics.sparse_cholesky import SparseCholesky, SparsePattern
 
@@ -56,19 +57,30 @@ class Mode(Point):
         """inv(H) a for each rating, at its own effects."""
         return self.factor.solve_rows(self.density.loadings)
 
+    @property
+    def freedom(self) -> FloatArray:
+        """Effects by effects: their effective degrees of freedom, the traces of I - inv(H) Q."""
+        return -(self.solved_rows * self.second) @ self.density.loadings.T
+
 
 @dataclass(frozen=True)
 class JointDensity:
     """h(u) at given parameters. `latent` is at u = 0, and `loadings` are the entries of `a`."""
 
     latent: Latent
-    pattern: SparsePattern
+    random: RandomDesign
     loadings: FloatArray
     a: sparse.csr_matrix
 
     @classmethod
-    def of(cls, latent: Latent, pattern: SparsePattern, loadings: FloatArray) -> JointDensity:
-        return cls(latent, pattern, loadings, pattern.matrix(loadings))
+    def of(cls, latent: Latent, random: RandomDesign, root: FloatArray) -> JointDensity:
+        """`root` holds the entries of L."""
+        loadings = random.loadings(root)
+        return cls(latent, random, loadings, random.pattern.matrix(loadings))
+
+    @property
+    def pattern(self) -> SparsePattern:
+        return self.random.pattern
 
     def at(self, u: FloatArray) -> Mode | None:
         """The mode, if it is known to be `u`; None unless H is positive definite there."""
