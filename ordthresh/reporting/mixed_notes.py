@@ -28,7 +28,7 @@ _MANY_EFFECTS = 4  # from which no grid that fits in memory can be expected to g
 _NOTICEABLE, _SERIOUS = 0.1, 1.0
 _BIASED, _BADLY_BIASED = 0.05, 0.15  # the same for a variance, as shares of it
 _UNCERTAIN_UNIT = 0.2  # the relative error of the latent standard deviation; no z then passes 5
-_SERIAL_LEVEL, _SERIAL_EXCESS = 0.01, 0.02  # in large data, a smaller excess does no harm
+_SERIAL_LEVEL, _SERIAL_EXCESS = 0.02, 0.02  # in large data, a smaller excess does no harm
 
 
 def mixed_notes(fit: MixedFit, chosen: bool) -> list[Note]:
@@ -173,19 +173,19 @@ def _boundary(fit: MixedFit) -> Iterator[Note]:
 
 
 def _bounds(fit: MixedFit) -> Iterator[Note]:
-    for at in np.flatnonzero(fit.at_a_bound):
+    if fit.estimate.at_the_wall:
+        yield Note(
+            "The likelihood still rises at the largest variance that is tried: the ratings show "
+            "no noise beside the random effects. Variances, thresholds and coefficients grow "
+            "together, so do not report their sizes. Their ratios, the population's probabilities, "
+            "rankings and tests depend far less on that, and can be used.",
+            ValueWarning,
+        )
+    for at in range(fit.spec.correlations.start, fit.spec.size):
         name = fit.names[at]
-        if at < fit.spec.correlations.start:
-            yield Note(
-                f"The likelihood still rises at the largest value of {name} that is tried: the "
-                "ratings show no noise beside these effects. Thresholds and coefficients grow with "
-                "that variance, so do not report their sizes or its own. Probabilities, rankings "
-                "and tests hardly depend on it, and can be used.",
-                ValueWarning,
-            )
-        elif fit.has_no_effects[at]:
+        if fit.has_no_effects[at]:
             yield Note(f"{name} is shown as 0, but effects of zero have no correlation.")
-        else:
+        elif fit.at_a_bound[at]:
             meaning = (
                 "the effects do not change along it"
                 if fit.params[at] > 0

@@ -71,16 +71,26 @@ def visits(rng, grades):
     return covered(result, {"arm": 1.0, "id ar1 Var": 6.0, "id ar1 week": 0.8})
 
 
-def false_effect(rng, grades):
+def false_effect(rng, grades, time="week"):
     """60 patients, whose arms do not differ."""
-    data, alike, found = patients(rng, 60, grades), patients(rng, 60, grades, correlation=1), {}
-    fits = {"intercept": ("(1 | id)", data), "ar1": ("ar1(week | id)", data)}
-    for name, (term, rows) in {**fits, "true intercept": ("(1 | id)", alike)}.items():
-        result = MixedThresholdModel.from_formula(f"y ~ arm * week + {term}", rows).fit()
-        found[f"rejects, {name}"] = result.anova().at["arm:week", "pvalue"] < 0.05
-        if name != "ar1":
-            found[f"notes, {name}"] = "serially" in str(result.summary())
-    return found
+    data, alike = patients(rng, 60, grades), patients(rng, 60, grades, correlation=1)
+    plain, serial, right = (
+        MixedThresholdModel.from_formula(f"y ~ arm * {time} + {term}", rows).fit()
+        for term, rows in [("(1 | id)", data), ("ar1(week | id)", data), ("(1 | id)", alike)]
+    )
+    return {
+        "rejects, intercept": plain.anova().at[f"arm:{time}", "pvalue"] < 0.05,
+        "rejects, ar1": serial.anova().at[f"arm:{time}", "pvalue"] < 0.05,
+        "notes, intercept": "serially" in " ".join(plain.notes),
+        "notes, true intercept": "serially" in " ".join(right.notes),
+        # The likelihood ratio at 2%, on the boundary, is about the most that a note could find.
+        "likelihood ratio finds": 2 * (serial.llf - plain.model.fit(approximation="ep").llf) > 4.22,
+    }
+
+
+def false_profile(rng, grades):
+    """The same with an effect for each visit."""
+    return false_effect(rng, grades, "C(week)")
 
 
 def field(rng, grades):
@@ -108,7 +118,9 @@ def few_plots(rng, grades):
     return found | covered(result, {"arm": 0.0})
 
 
-STUDIES = {own.__name__: own for own in (families, visits, false_effect, field, few_plots)}
+STUDIES = {
+    own.__name__: own for own in (families, visits, false_effect, field, few_plots, false_profile)
+}
 
 
 def summary(study, grades, trials):

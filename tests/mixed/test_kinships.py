@@ -8,6 +8,7 @@ import pytest
 import related_data
 from numpy.testing import assert_allclose
 from related_data import field, fit, lines, visits
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ordthresh import MixedThresholdModel, ThresholdModel, _limits, kinship
 
@@ -236,3 +237,14 @@ def test_labels_of_visits_are_equally_spaced_and_the_summary_says_so():
     )
     assert named.llf == pytest.approx(fit("y ~ arm + ar1(week | id)", data).llf, abs=1e-6)
     assert "equally spaced" in " ".join(str(named.summary()).split())
+
+
+def test_doubtful_kinships_are_named():
+    calls = np.random.default_rng(0).integers(3, size=(41, 50)).astype(float)
+    calls[3, 5:] = np.nan
+    with pytest.warns(ValueWarning, match="calls are missing for 3"):
+        unlabelled = kinship.from_markers(calls)
+    from_one = DATA.assign(line=DATA["line"].str[1:].astype(int) + 1)
+    assert "taken as the line 0" in " ".join(fit(FORMULA, from_one, unlabelled).notes)
+    assert "What all the lines share" in " ".join(fit(FORMULA, DATA, K + 2).notes)
+    assert not fit(FORMULA, DATA, K).notes

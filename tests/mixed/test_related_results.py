@@ -48,14 +48,16 @@ def greatest(result, name, value):
         return -result.model.loglike(params), -result.model.score(params)[free]
 
     limits = [
-        (0.05, None) if "Var" in n else (-0.9999, 0.9999) if "ar1" in n else (None, None)
+        (0.05, 50) if "Var" in n else (-0.9999, 0.9999) if "ar1" in n else (None, None)
         for n in result.params.index[free]
     ]
     return -optimize.minimize(loss, result.params[free], jac=True, bounds=limits, tol=1e-7).fun
 
 
 def test_profile_limits_are_where_the_likelihood_has_fallen_enough():
-    result = fit("y ~ arm + ar1(week | id)", visits(count=56, sd=1.5, correlation=0.8, cuts=[0]))
+    result = fit(
+        "y ~ arm + ar1(week | id)", visits(count=56, weeks=range(6), correlation=0.85, cuts=[-1, 1])
+    )
     limits = result.conf_int(cols=["arm", "id ar1 Var", "id ar1 week"], method="profile")
     for name, value in limits[0].items():
         assert 2 * (result.llf - greatest(result, name, value)) == pytest.approx(3.8415, abs=0.05)
@@ -90,7 +92,7 @@ def test_effects_of_zero_have_no_correlation():
 
 
 def test_effects_that_leave_no_noise_stop_at_a_bound_and_keep_the_tests():
-    with pytest.warns(ValueWarning, match="still rises at the largest value of id ar1 Var"):
+    with pytest.warns(ValueWarning, match="still rises at the largest variance"):
         result = fit("y ~ arm + ar1(week | id)", visits(seed=3, sd=30, effect=40, cuts=[0]))
     assert result.converged and result.anova().at["arm", "pvalue"] < 1e-4
     low, high = result.conf_int().loc["id ar1 Var"]
@@ -238,6 +240,8 @@ def test_serial_correlation_gets_a_note(options):
     curved = alike.assign(y=alike["y"] + alike["week"].between(2, 5))
     assert "serially" not in words(fit(formula, curved, **options))
     assert "serially" not in words(serial())
+    twice = pd.concat([visits(weeks=range(8))] * 2)
+    assert "serially" in words(fit("y ~ arm * week + (1 | id)", twice))
 
 
 def test_a_small_field_trial_finds_the_plain_differences():
@@ -263,3 +267,25 @@ def test_a_line_is_predicted_at_a_site_where_it_was_never_rated():
     assert_allclose(found["se"] ** 2, ranked["se"] ** 2 + result.params["line:site Var"], rtol=1e-4)
     with pytest.raises(ValueError, match="lines of its kinship"):
         result.predict(new.assign(line="stranger"), effects="subject")
+
+
+def test_the_variances_keep_their_ratio_at_the_bound():
+    rng, data = np.random.default_rng(0), visits(count=48, weeks=range(6)).drop(columns="y")
+    own = (rng.normal(size=(48, 6)) @ np.linalg.cholesky(decay(range(6), 0.9)).T).ravel()
+    data = data.assign(gen=data["id"] // 3)
+    data["y"] = np.digitize(own + 2 * rng.normal(size=16)[data["gen"]], [-3, -1.5, 0, 1.5, 3])
+    with pytest.warns(ValueWarning, match="still rises"):
+        result = fit("y ~ 1 + (1 | gen) + ar1(week | id)", data)
+    assert 2 < result.params["gen Var"] / result.params["id ar1 Var"] < 9
+
+
+@pytest.mark.filterwarnings("ignore:The likelihood still rises")
+def test_the_interval_of_an_unrated_line_spans_what_its_effect_may_be():
+    data, K = lines(n_markers=300, plots=8)
+    data = data.assign(y=np.minimum(data.groupby("line").ngroup() % 4 + (data.index % 40 == 0), 3))
+    result = fit("y ~ 1 + kinship(1 | line, K)", data, K)
+    new = pd.DataFrame({"line": K.index.difference(data["line"])})
+    found = result.get_prediction(new, which="mean", effects="subject").summary_frame()
+    assert (found["ci_lower"] < 0.5).all() and (found["ci_upper"] > 2.5).all()
+    chances = result.get_prediction(new, effects="subject").summary_frame()
+    assert (chances["ci_lower"] < 0.05).all()

@@ -86,6 +86,12 @@ class RandomFactor:
         source = (
             "the subjects that were fitted" if self.kinship is None else "the lines of its kinship"
         )
+        if self.axes:
+            source = "the values that were fitted"
+            remedy = (
+                "An ar1 term has effects only at the times or places that were rated. Take the "
+                "nearest of those, or for a new subject use effects='marginal'."
+            )
         codes = []
         for column, name, labels in zip(self.columns, titles, self.labels, strict=True):
             given = as_labels(table[column], name)

@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandas.api import types
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ordthresh import _limits as limits
-from ordthresh._messages import listing, show
+from ordthresh._messages import listing, show, warn
 from ordthresh._typing import FloatArray
 from ordthresh.data.reading import columns
 from ordthresh.data.reading.other_frames import to_pandas
 from ordthresh.numerics.block_sizes import BLOCK_CELLS, spans
 
+_FEWEST_CALLS = 0.4  # of a line, as a share of the markers
 _FEWEST_MARKERS = 1_000  # in a block, so that the product runs at full speed
 
 
@@ -46,17 +48,26 @@ def from_markers(markers: Any) -> pd.DataFrame:
     remedy = "Leave out lines that are neither rated nor to be predicted."
     limits.require("Too many lines for a kinship matrix", len(table), limits.MAX_KINSHIP, remedy)
     runs = list(spans(table.shape[1], max(_FEWEST_MARKERS, BLOCK_CELLS // len(table))))
+    n_called = np.zeros(len(table))
     products, means, lowest, highest = np.zeros((len(table),) * 2), [], 0.0, 0.0
     for run in runs:
         calls = _calls(table.iloc[:, run])
         calls = calls[:, ~np.isnan(calls).all(axis=0)]
         lowest, highest = np.nanmin(calls, initial=lowest), np.nanmax(calls, initial=highest)
         _require_codes(lowest, highest)
+        n_called += (~np.isnan(calls)).sum(axis=1)
         means.append(np.nanmean(calls, axis=0))
         centred = np.nan_to_num(calls - means[-1], copy=False)
         products += centred @ centred.T
     if not products.diagonal().any():
         raise ValueError("No marker differs between the lines, so they show no kinship.")
+    if len(thin := table.index[n_called < _FEWEST_CALLS * sum(map(len, means))]):
+        warn(
+            f"Over {1 - _FEWEST_CALLS:.0%} of the calls are missing for {listing(thin)}. Such a "
+            "line looks average at those markers, and so its prediction will be too near zero and "
+            "too sure. Leave it out, or impute its markers.",
+            ValueWarning,
+        )
     frequencies = (np.concatenate(means) + (lowest < 0)) / 2
     products /= 2 * frequencies @ (1 - frequencies)
     return pd.DataFrame(products, table.index, table.index, copy=False)

@@ -22,6 +22,7 @@ from ordthresh.numerics.block_sizes import spans
 from ordthresh.spec.priors.relatives import from_parents, mendelian_variances
 
 _UNKNOWN_NUMBERS = (0, -1, -9, -99, -999)
+_UNKNOWN_WORDS = MISSING_WORDS | {"unk", "op"}  # the last for open pollination
 _MATINGS = 2_000  # whose ancestors are traced at a time
 
 
@@ -146,7 +147,7 @@ def _parents_of_each(labels: Sequence[Any], rows: IntArray) -> tuple[IntArray, I
 
 def _marks_the_unknown(label: Any) -> bool:
     if isinstance(label, str):
-        return label.lower() in MISSING_WORDS or parse_number(label) in _UNKNOWN_NUMBERS
+        return label.lower() in _UNKNOWN_WORDS or parse_number(label) in _UNKNOWN_NUMBERS
     return label in _UNKNOWN_NUMBERS
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ from ordthresh.spec.priors.relatives import Descent, GivenKinship
 # All as shares of the mean diagonal of K.
 _RIDGE = 1e-6  # is added to the diagonal, so that even a singular K has an inverse
 _ASYMMETRY = 1e-4
+_MUCH_SHARED = 0.25  # the mean entry among the rated lines
 _CLEARLY_NEGATIVE = 0.02  # an eigenvalue that no rounding of the entries explains
 
 
@@ -49,8 +50,27 @@ def relatives(given: Any, name: str, rated: Labels, title: str) -> Relatives:
         raise ValueError(f"The diagonal of {name} must be positive. Is it a matrix of distances?")
     _require_symmetric(matrix, lines, name, scale)
     root, notes = _root(matrix, order, scale, name)
+    notes += _doubts(given, matrix, first, scale, name)
     labels = _as_labels(rated, [lines[i] for i in order], np.searchsorted(first, place))
     return Relatives(labels, GivenKinship(root, len(first), scale), notes)
+
+
+def _doubts(
+    given: pd.DataFrame, matrix: FloatArray, rated: IntArray, scale: float, name: str
+) -> Iterator[Note]:
+    if isinstance(given.index, pd.RangeIndex) and given.index[0] == 0 and rated[0] > 0:
+        yield Note(
+            f"{name} has no labels of its own, so its first row was taken as the line 0. If the "
+            "lines are numbered from 1, give it or the markers an index."
+        )
+    is_rated = np.isin(np.arange(len(matrix)), rated)
+    if (shared := (matrix @ is_rated)[rated].mean() / len(rated) / scale) > _MUCH_SHARED:
+        yield Note(
+            f"The mean entry of {name} is {shared:.0%} of its diagonal. What all the lines share "
+            "cannot be told from the thresholds, and inflates heritabilities, the errors of the "
+            "lines' effects and the spread of the population. Subtract the means of its rows and "
+            "then of its columns, which kinship.from_markers does not need."
+        )
 
 
 def _square(given: Any, name: str) -> tuple[FloatArray, list[Any]]:

@@ -83,6 +83,7 @@ class MixedEstimate(Estimate):
     conditionals: Conditionals | None = None
     free: BoolArray | None = None  # the parameters that were not held fixed
     llf_independent: float = np.nan  # of the model without random effects
+    at_the_wall: bool = False  # the variances would grow without end; see `bounds`
 
     def without_rows(self) -> MixedEstimate:
         known = self.conditionals
@@ -164,6 +165,7 @@ def estimate(
         conditionals=best.conditionals,
         free=found.free,
         llf_independent=floor,
+        at_the_wall=search.is_at_the_wall(solution.params),
     )
 
 
@@ -221,9 +223,10 @@ def _examined(search: MixedSearch, rows: Design, found: ml.Maximum, check: bool)
     """The maximum with its log-likelihood alone as its value, its modes, and its accuracy."""
     objective, params = search.likelihood(rows), found.solution.params
     likelihood, exact = objective.likelihood, search.barrier is None
+    exact = exact and not search.is_at_the_wall(params)
     if isinstance(likelihood, QuadratureLikelihood):
         exact, likelihood = exact and likelihood.moving, likelihood.held_at(params, objective.near)
-    if not exact:  # the solver's value has the barrier in it, or nodes from an earlier step
+    if not exact:  # the solver's value has a penalty in it, or nodes from an earlier step
         llf = likelihood.evaluate(params, 0, objective.near)[0].value
         found = replace(found, solution=replace(found.solution, value=llf))
     elif likelihood.resolution and found.solution.converged:  # the last step rose that much

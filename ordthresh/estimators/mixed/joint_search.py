@@ -11,7 +11,7 @@ import numpy as np
 from ordthresh._typing import BoolArray, FloatArray
 from ordthresh.data.design import Design
 from ordthresh.estimators.estimate import Settings
-from ordthresh.estimators.mixed.bounds import LARGEST_SD, confined
+from ordthresh.estimators.mixed.bounds import LARGEST_SD, confined, spread
 from ordthresh.estimators.mixed.joint_likelihood import Differenced, JointLikelihood
 from ordthresh.estimators.mixed.laplace.likelihood import LaplaceLikelihood
 from ordthresh.estimators.mixed.noise import noise_unit
@@ -48,6 +48,9 @@ class JointSearch(MixedSearch):
     def _largest(self, params: FloatArray) -> float:
         return LARGEST_SD * noise_unit(self.rows, self.spec, params)
 
+    def is_at_the_wall(self, params: FloatArray) -> bool:
+        return self.is_bounded and spread(self.spec, params) > self._largest(params)
+
     def _is_possible(self, likelihood: JointLikelihood, near: Solution) -> bool:
         """Whether every rating has some probability after the last step, which was not tried."""
         with np.errstate(all="ignore"):
@@ -58,14 +61,13 @@ class JointSearch(MixedSearch):
     def _confined(self, objective: Objective, start: FloatArray) -> Objective:
         if not self.is_bounded:
             return objective
-        farthest = np.abs(start[self.spec.deviations]).max()
-        return confined(objective, self.spec, self._largest(start), farthest)
+        return confined(objective, self.spec, self._largest(start), spread(self.spec, start))
 
     def _on_the_boundary(self, rows: Design, solution: Solution) -> tuple[FloatArray, BoolArray]:
         if not self.is_bounded:
             return super()._on_the_boundary(rows, solution)
         spec, params, at = self.spec, solution.params.copy(), self.spec.deviations
-        curvatures, largest = np.abs(diagonal_of(solution.information)), self._largest(params)
+        curvatures = np.abs(diagonal_of(solution.information))
 
         def is_as_good(j: int, gap: float) -> bool:
             return (
@@ -76,8 +78,6 @@ class JointSearch(MixedSearch):
         for j in at:
             params[j] *= not is_as_good(j, params[j])
         params, held = super()._on_the_boundary(rows, replace(solution, params=params))
-        held[at] |= params[at] >= largest * (1 - 1e-9)
-        params[at] = np.minimum(params[at], largest)
         for j, (column, axis) in enumerate(spec.random.axes, spec.correlations.start):
             params[j] = axis.folded(params[j])
             end = min(axis.ends, key=lambda end: abs(end - params[j]))

@@ -100,6 +100,10 @@ class MixedSearch(Search, ABC):
         params[block], vanished[block] = root[terms.entries], root.diagonal()[terms.entries[1]] == 0
         return params, vanished
 
+    def is_at_the_wall(self, params: FloatArray) -> bool:
+        """Whether a bound on the effects' spread holds these parameters back."""
+        return False
+
     def _confined(self, objective: Objective, start: FloatArray) -> Objective:
         """The objective with any bounds of this search."""
         return objective

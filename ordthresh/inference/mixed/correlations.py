@@ -37,7 +37,7 @@ def profile_limits(fit: MixedFit, position: int, alpha: float) -> FloatArray:
     axis, estimate, critical = _axis(fit, position), fit.estimate, fit.critical(alpha)
     if fit.has_no_effects[position]:
         return np.array([axis.correlation(end)[0] for end in axis.ends])
-    likelihood = Followed(fit, fit.likelihood("A profile interval"), position)
+    likelihood = Followed(fit, fit.likelihood("A profile interval"))
     assert estimate.free is not None
     free, params = estimate.free & (np.arange(fit.spec.size) != position), estimate.params.copy()
     centre = axis.folded(params[position])

@@ -66,11 +66,14 @@ def predicted(
     working = SubjectRows.of(fit, likelihood, at.rows.working, codes)
     at = replace(at, rows=replace(at.rows, working=working))
     if which != "linear":
-        return intervals.predicted_at(own, at, which)
+        found = intervals.predicted_at(own, at, which)
+        if fit.spec.random.are_correlated and isinstance(found.estimates, intervals.Estimates):
+            return replace(found, estimates=replace(found.estimates, along_a_shift=True))
+        return found
     values = point_predictions.linear_predictor(fit, at.rows)
     errors = [own.linear_errors(at.rows.take(run)) for run in blocks(fit.spec, len(values))]
-    found = intervals.Estimates(own, which, values[:, None], np.concatenate(errors)[:, None])
-    return intervals.Predicted.at(at, found)
+    linear = intervals.Estimates(own, which, values[:, None], np.concatenate(errors)[:, None])
+    return intervals.Predicted.at(at, linear)
 
 
 def _without_groups(given: Mapping[str, Any]) -> dict[str, Any]:

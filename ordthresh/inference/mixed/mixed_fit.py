@@ -134,13 +134,12 @@ class MixedFit(Fit):
 
     @cached_property
     def at_a_bound(self) -> BoolArray:
-        """The variances at the largest that is tried, and correlations that were not left free."""
+        """Variances that have the largest sum that is tried, and correlations that were held."""
         spec, found = self.spec, np.zeros(self.spec.size, dtype=bool)
-        found[spec.covariance] = spec.random.is_variance & (self.working[spec.covariance] != 0)
-        found[spec.correlations] = True
-        return (
-            found & ~self.diverging & (False if self.estimate.free is None else ~self.estimate.free)
-        )
+        found[spec.deviations] = self.estimate.at_the_wall
+        if self.estimate.free is not None:
+            found[spec.correlations] = ~self.estimate.free[spec.correlations]
+        return found & ~self.diverging & ~self.vanished
 
     @cached_property
     def params(self) -> FloatArray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ordthresh._progress import progress
 from ordthresh._typing import FloatArray
-from ordthresh.estimators.mixed.bounds import LARGEST_SD, confined, with_penalty
+from ordthresh.estimators.mixed.bounds import LARGEST_SD, confined, spread
 from ordthresh.estimators.mixed.marginal import MarginalLikelihood, WarmStarted
 from ordthresh.estimators.mixed.noise import noise_unit
 from ordthresh.estimators.start import typical_units
@@ -23,7 +23,6 @@ _NUDGE = 0.05  # does the same in the profile of a variance
 
 _OFF_THE_END = 0.05  # and this moves a correlation's angle off the end of its range
 
-_TIE = 1e4  # the curvature that holds a parameter
 _PENALTY = 4.0  # the curvature of `VarianceProfile`'s penalty, over that of the log-likelihood
 _TOL, _MAXITER, _DECREMENT = 1e-5, 30, 1e-4  # of each penalised maximum
 
@@ -36,23 +35,13 @@ _ZERO, _FARTHEST = 1e-6, 1e5
 
 
 class Followed:
-    """The likelihood as an objective that can be followed far from its maximum.
+    """The likelihood as an objective that can be followed far from its maximum."""
 
-    A variance at the largest that is tried is tied there, unless it is the one that is `profiled`.
-    So is a correlation that means nothing.
-    """
-
-    def __init__(self, fit: MixedFit, likelihood: MarginalLikelihood, profiled: int = -1) -> None:
-        likelihood, self.fitted = likelihood.for_search(), fit.estimate.params
-        near, self.resolution = (
-            likelihood.resumed(self.fitted, fit.conditionals),
-            likelihood.resolution,
-        )
+    def __init__(self, fit: MixedFit, likelihood: MarginalLikelihood) -> None:
+        likelihood, self.fit = likelihood.for_search(), fit
+        near = likelihood.resumed(fit.working, fit.conditionals)
         self.likelihood, self.objective = likelihood, WarmStarted(likelihood, near)
-        at = np.arange(fit.spec.size)
-        self.tied = fit.at_a_bound & (at < fit.spec.correlations.start) | fit.has_no_effects
-        self.tied &= at != profiled
-        self.spec = fit.spec
+        self.resolution = likelihood.resolution
         self.covariance, self.held_at = fit.spec.covariance, np.full(fit.spec.size, np.inf)
         self.units = typical_units(likelihood.design, fit.spec)
         self.noise = noise_unit(likelihood.design, fit.spec, fit.estimate.params)
@@ -62,24 +51,23 @@ class Followed:
         far = np.abs((params - self.held_at) * self.units).max() > _HELD_WITHIN * self.noise
         if far and (renewed := self.likelihood.renewed_at(params)):
             self.held_at, self.objective = params.copy(), WarmStarted(renewed)
-        if not self.tied.any():
-            return self.objective(params, 2)
-        return with_penalty(
-            self.objective(params, 2), (params - self.fitted) * self.tied, _TIE * self.tied
-        )
+        return self.objective(params, 2)
 
     @property
     def largest(self) -> float:
-        """The standard deviation up to which the fit's own search would go."""
-        return LARGEST_SD * self.noise if self.resolution else np.inf
+        """The spread of the effects up to which the fit's own search would go, or went."""
+        fitted = spread(self.fit.spec, self.fit.working)
+        return max(LARGEST_SD * self.noise, fitted) if self.resolution else np.inf
+
+    def is_widest(self, params: FloatArray) -> bool:
+        return spread(self.fit.spec, params) >= self.largest
 
     def is_endless(self, params: FloatArray) -> bool:
-        """Whether a variance has gone that far, and so would carry the locations on with it."""
-        at = self.spec.deviations
-        return bool((np.abs(params[at]) > self.largest)[~self.tied[at]].any())
+        """Whether the variances have grown that far, and so would carry the locations on."""
+        return self.is_widest(params) and not self.fit.estimate.at_the_wall
 
     def bounded(self, params: FloatArray, order: int) -> Evaluation:
-        return confined(self, self.spec, self.largest, self.largest)(params, order)
+        return confined(self, self.fit.spec, self.largest, self.largest)(params, order)
 
     def off_saddles(self, params: FloatArray, order: int) -> Evaluation:
         """The same, with a push away from a zero variance that has ceased to be a maximum.
@@ -117,7 +105,7 @@ class VarianceProfile:
     def __init__(self, fit: MixedFit, position: int) -> None:
         spec, scale, block = fit.spec, fit.schema.centring.scale, fit.spec.covariance
         self.fit, self.position, self.estimate = fit, position, fit.finite_params[position]
-        self.likelihood = Followed(fit, fit.likelihood("A profile interval"), position)
+        self.likelihood = Followed(fit, fit.likelihood("A profile interval"))
         (row, column), at = spec.random.entries, position - block.start
         self.is_variance = row[at] == column[at]
         # v = params' form params, times the exponential of log_unit' params with scale effects.
@@ -208,7 +196,10 @@ class VarianceProfile:
             return 0.0
         for _ in range(_MOST_TRIALS):
             if inside > _FARTHEST * self.error or (
-                side > 0 and last.root < critical and self._is_largest(last)
+                side > 0
+                and last.root < critical
+                and self.is_variance
+                and self.likelihood.is_widest(last.params)
             ):
                 return side * np.inf
             if (new := self._point(side, distance, last.params)) is None:
@@ -233,11 +224,6 @@ class VarianceProfile:
             else:
                 distance = secant if inside < secant < outside else (inside + outside) / 2
         return np.nan
-
-    def _is_largest(self, point: _ProfilePoint) -> bool:
-        return (
-            self.is_variance and abs(point.params[self.position]) >= 0.999 * self.likelihood.largest
-        )
 
     def _includes_zero(self, last: _ProfilePoint, new: _ProfilePoint, critical: float) -> bool:
         """Whether the root will still be below `critical` at a variance of zero."""

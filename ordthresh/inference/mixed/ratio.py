@@ -42,7 +42,9 @@ def require_nested(full: Fit, restricted: Fit) -> None:
         raise ValueError(
             "The models are not nested: the larger one cannot reproduce the smaller one's random "
             "effects. It needs the same groups, and all the terms of its re_formula or all its "
-            "random terms. Compare them by aic."
+            "random terms. Compare them by aic"
+            + ", or add those terms beside its kinship or ar1" * full.spec.random.are_correlated
+            + "."
         )
 
 

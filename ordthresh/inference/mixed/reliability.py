@@ -18,8 +18,8 @@ The interval of v / e is recovered from those of the variances, by the method of
 (2012). With a limit l of v, and the change d in e if the others moved to their opposite limits
 (added in squares), the limit r solves (v - r e)^2 = (v - l)^2 + r^2 d^2. For one factor alone,
 that carries its own interval over exactly. Where most levels already lie near the ends of the
-scale, e can grow faster than v. So each end of the interval is the furthest that the estimate of v
-or either of its limits gives.
+scale, e can grow faster than v. So each end of the interval is the furthest that v gives at its
+estimate, at twice that, or at either of its limits.
 """
 
 from __future__ import annotations
@@ -135,7 +135,7 @@ def _share(
         is_against = own != v and (own > v) != is_upper
         return _ratio_limit(own if is_against else v, own, e, float(d), is_upper)
 
-    values = (v, *limits[number])
+    values = (v, *limits[number], min(2 * v, limits[number, 1]))
     lower, upper = ([ratio_limit(own, is_upper) for own in values] for is_upper in (False, True))
     return 1 - 1 / (1 + np.array([v / error_at(v), min(lower), max(upper)]))
 

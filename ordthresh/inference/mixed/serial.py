@@ -53,9 +53,7 @@ def serial_correlation(fit: MixedFit) -> Serial | None:
             cell, count = combine([(level, level.max() + 1), (time, time.max() + 1)], len(level))
             first = representatives(cell, count)
             visits = np.bincount(level[first])
-            # A covariate that repeats within a level is not its time.
-            is_time = name == schema.roles.get("time") or count == len(cell)
-            if is_time and np.count_nonzero(visits >= 3) >= _FEWEST:
+            if np.count_nonzero(visits >= 3) >= _FEWEST:
                 scores = np.bincount(cell, at_modes(design, fit.estimate)[0])
                 order = np.lexsort((time[first], level[first]))
                 copies = design.subject_weights if design.levels is None else np.ones(len(visits))
@@ -65,13 +63,13 @@ def serial_correlation(fit: MixedFit) -> Serial | None:
 
 
 def _times(fit: MixedFit) -> dict[str, IntArray]:
-    """The column of `time`, or else the covariates that have an order, the coarsest first."""
+    """The column of `time`, or else the covariates that have an order, the finest first."""
     table, time = fit.ratings("This").table, fit.schema.roles.get("time")
     found = {}
     for name in fit.schema.encoder.variables if time is None else [time]:
         if (codes := _in_order(table[name], name == time)) is not None:
             found[name] = codes
-    return dict(sorted(found.items(), key=lambda pair: pair[1].max()))
+    return dict(sorted(found.items(), key=lambda pair: -pair[1].max()))
 
 
 def _in_order(column: Column, is_time: bool) -> IntArray | None:

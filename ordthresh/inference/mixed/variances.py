@@ -17,6 +17,7 @@ from ordthresh.inference.mixed.profile import Followed, VarianceProfile
 
 _KEPT_LEVELS = (0.1, 0.05, 0.01)  # the alphas whose profile limits outlive the rows
 _NEAR_ZERO = 5  # standard errors of a standard deviation
+_NEAR_ZERO_IF_RELATED = 10  # the likelihood is then skew even on the log scale
 
 
 def usual_intervals(given: MixedFit, alpha: float, required: bool = False) -> FloatArray:
@@ -28,11 +29,12 @@ def usual_intervals(given: MixedFit, alpha: float, required: bool = False) -> Fl
     """
     fit = for_variances(given)
     limits, critical = fit.intervals(fit.params, fit.bse, alpha), fit.critical(alpha)
+    near_zero = _NEAR_ZERO_IF_RELATED if fit.spec.random.are_correlated else _NEAR_ZERO
     for at in fit.spec.deviations[: given.spec.random.n_effects]:
         variance, error = fit.params[at], fit.bse[at]
         if fit.diverging[at]:
             limits[at] = 0.0, np.inf
-        elif 2 * variance > _NEAR_ZERO * error:  # the SD over its error is twice this ratio
+        elif 2 * variance > near_zero * error:  # the SD over its error is twice this ratio
             limits[at] = variance * np.exp(critical * error / variance * np.array([-1, 1]))
         else:
             try:

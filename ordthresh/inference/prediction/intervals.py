@@ -47,6 +47,8 @@ class Estimates:
 
     On a bounded scale, `cuts` are the cumulative probabilities on the link's scale. Where each
     estimate has its own degrees of freedom, `df` has those of the `cuts`, or else of the values.
+    If the error is mostly `along_a_shift` of all the cuts, it can be far wider than the delta
+    method sees. Each interval then takes in the values at both ends of that shift.
     """
 
     fit: Fit
@@ -56,6 +58,7 @@ class Estimates:
     cuts: FloatArray | None = None
     cut_errors: FloatArray | None = None
     df: FloatArray | None = None
+    along_a_shift: bool = False
 
     has_zero = False  # whether a "mean" is measured from a zero that has a meaning
 
@@ -109,6 +112,10 @@ class Estimates:
             low, high = scores.min(), scores.max()
             implied = np.sort(scores[0] + np.diff(scores) @ above, axis=-1)[:, None]
             limits = self._by_logit(slice(None), low, high, implied, alpha)
+        if self.along_a_shift and self.which in ("prob", "mean"):
+            ends = implied if self.which == "mean" else np.diff(below, axis=1, prepend=0, append=1)
+            both = np.concatenate([limits, ends], axis=-1)
+            limits = np.stack([both.min(axis=-1), both.max(axis=-1)], axis=-1)
         limits = np.where(np.isinf(self.errors)[..., None], [low, high], limits)
         return np.where(np.isnan(self.values)[..., None], np.nan, np.clip(limits, low, high))
 
