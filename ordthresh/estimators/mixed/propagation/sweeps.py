@@ -57,7 +57,6 @@ class _Sweep:
 
     before: FloatArray
     factor: SparseCholesky
-    solved_rows: FloatArray
     after: _Renewal
     change: FloatArray  # of the sites, scaled so that its length is a relative change
 
@@ -140,21 +139,19 @@ class Propagation:
         cavity, pull = variances / (1 - t * variances), v - t * (density.a @ u)
         if (after := self._renewal(u, cavity, pull)) is None:
             return None
-        typical = max(float(np.abs(t).mean()), 1e-12)
+        typical, before = max(float(np.abs(t).mean()), 1e-12), np.inf
         for _ in range(_MOST_SOLVES * self.is_costly):
-            # The same t with the new pulls: the cavities' variances stay, and so does the factor.
-            moves = factor.solve(density.a.T @ (self.copies * (after.pull - pull)))
             left = np.sqrt(np.mean((after.pull - pull) ** 2) / typical)
-            v = after.pull + t * after.means
-            u, pull = u + moves, v - t * (density.a @ (u + moves))
-            further = self._renewal(u, cavity, pull)
-            if further is None:
-                return None
-            after = further
-            if not tol < np.sqrt(np.mean((after.pull - pull) ** 2) / typical) * 10 < 10 * left:
+            if not tol / 10 < left < before:
                 break
+            # The same t with the new pulls: the cavities' variances stay, and so does the factor.
+            u = u + factor.solve(density.a.T @ (self.copies * (after.pull - pull)))
+            v, before = after.pull + t * after.means, left
+            pull = v - t * (density.a @ u)
+            if (after := self._renewal(u, cavity, pull)) is None:
+                return None
         change = np.r_[(after.precision - t) / typical, (after.pull - pull) / np.sqrt(typical)]
-        return _Sweep(np.array([t, v]), factor, solved_rows, after, change / np.sqrt(len(t)))
+        return _Sweep(np.array([t, v]), factor, after, change / np.sqrt(len(t)))
 
     def _as_fixed_point(self, sweep: _Sweep) -> FixedPoint:
         after, t = sweep.after, sweep.before[0]
