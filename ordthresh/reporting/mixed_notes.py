@@ -28,7 +28,7 @@ _MANY_EFFECTS = 4  # from which no grid that fits in memory can be expected to g
 _NOTICEABLE, _SERIOUS = 0.1, 1.0
 _BIASED, _BADLY_BIASED = 0.05, 0.15  # the same for a variance, as shares of it
 _UNCERTAIN_UNIT = 0.2  # the relative error of the latent standard deviation; no z then passes 5
-_SERIAL_LEVEL, _SERIAL_EXCESS = 0.02, 0.02  # in large data, a smaller excess does no harm
+_SERIAL_LEVEL, _SERIAL_EXCESS = 0.01, 0.02  # in large data, a smaller excess does no harm
 
 
 def mixed_notes(fit: MixedFit, chosen: bool) -> list[Note]:

@@ -67,16 +67,26 @@ def soybean():
 
 
 def held_out():
-    """Every fifth line, without the site at which all ratings are alike."""
+    """Each fifth of the lines in turn, without the site at which all ratings are alike.
+
+    The figures are rank correlations within sites. The last adds each plot's own block.
+    """
     data, K = soybeans()
     data = data[data["site"] != "MI_2012"]
-    is_new = data["line"].isin(sorted(K.index)[::5])
-    result, table = ranked(SOYBEAN, data[~is_new], K, "line", time="site")
-    linear = linear_predictions(data[~is_new], K, *result.params[-3:] / (np.pi**2 / 3))
-    for name, predicted in {"threshold": table["estimate"], "linear": linear}.items():
-        sites = data[is_new].assign(predicted=data["line"].map(predicted)).groupby("site")
-        each = [own["lodging"].corr(own["predicted"], "spearman") for _, own in sites]
-        print(f"{name}: rank correlation {np.average(each, weights=sites.size()):.4f}")
+    for first in range(5):
+        is_new = data["line"].isin(sorted(K.index)[first::5])
+        result, table = ranked(SOYBEAN, data[~is_new], K, "line", time="site")
+        linear = linear_predictions(data[~is_new], K, *result.params[-3:] / (np.pi**2 / 3))
+        new, blocks = data[is_new], result.random_effects_frame("block")["estimate"]
+        found = {"threshold": new["line"].map(table["estimate"]), "linear": new["line"].map(linear)}
+        found["with blocks"] = found["threshold"] + new["block"].map(blocks).fillna(0)
+        print(first, {name: within_sites(new, own) for name, own in found.items()}, flush=True)
+
+
+def within_sites(data, predicted):
+    sites = data.assign(predicted=predicted).groupby("site")
+    each = [own["lodging"].corr(own["predicted"], "spearman") for _, own in sites]
+    return round(float(np.average(each, weights=sites.size())), 4)
 
 
 def linear_predictions(data, K, genetic, own, of_blocks):

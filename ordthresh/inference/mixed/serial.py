@@ -6,8 +6,8 @@ the number of visits between them, the subject's
 
     T = sum over its pairs j < k of (c[j, k] - the mean of c) r[j] r[k]
 
-has a mean of about zero. The subjects are independent, and sum(T) / sqrt(sum(T^2)) is referred to
-the normal. It has the form of the score test for an ar1 term whose correlation is c.
+has a mean of about zero. The subjects are independent, and their mean T gets a one-sided t test,
+corrected for skewness. It has the form of the score test for an ar1 term whose correlation is c.
 """
 
 from __future__ import annotations
@@ -98,8 +98,19 @@ def _test(
         beyond = np.bincount(level[pairs], r[pairs] * r[pairs + lag] - any_two[level[pairs]], size)
         totals += _FADING**lag * beyond
         excess = excess if lag > 1 else (copies @ beyond / weights[pairs].sum())
-    if not (spread := np.sqrt(copies @ totals**2)) > 0:
+    if not r.any():
         return 1.0, 0.0
-    return float(special.ndtr(-(copies @ totals) / spread)), float(
-        excess / np.average(r**2, weights=weights)
+    pvalue = _mean_is_positive(totals[visits >= 3], copies[visits >= 3])
+    return pvalue, float(excess / np.average(r**2, weights=weights))
+
+
+def _mean_is_positive(values: FloatArray, copies: FloatArray) -> float:
+    """The p-value of t, transformed so as to remove the effect of skewness (Hall 1992)."""
+    deviations = values - np.average(values, weights=copies)
+    if not (spread := np.sqrt(copies @ deviations**2)) > 0:
+        return 1.0
+    t, skew = copies @ values / spread, copies @ deviations**3 / spread**3
+    t *= np.sqrt(1 - 1 / copies.sum())
+    return float(
+        special.stdtr(copies.sum() - 1, -(t + skew * t**2 / 3 + skew**2 * t**3 / 27 + skew / 6))
     )
