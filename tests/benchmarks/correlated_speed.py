@@ -4,7 +4,7 @@
 
 Times are processor seconds on one thread. Each part runs in a process of its own, whose peak
 memory it reports. The first three need the soybean data, which are not part of the project, in the
-folder of tests/outside_data.py; 'ocat' also needs R's mgcv.
+folder of tests/outside_data.py; 'ocat' also needs R's mgcv, which takes minutes.
 """
 
 import os

@@ -114,7 +114,7 @@ def few_plots(rng, grades):
     """Twelve plots of two arms that do not differ."""
     data = patients(rng, 12, grades)
     result = MixedThresholdModel.from_formula("y ~ arm * week + ar1(week | id)", data).fit()
-    found = {f"rejects {term}": p < 0.05 for term, p in result.anova()["pvalue"].items()}
+    found = {f"rejects {t}": p < 0.05 for t, p in result.anova()["pvalue"].drop("week").items()}
     return found | covered(result, {"arm": 0.0})
 
 
