@@ -20,9 +20,7 @@ MAX_DENSE_EFFECTS = 6_000  # of crossed factors, that are left to a dense Choles
 MAX_DENSE_CELLS = 60_000_000  # of that factor, with the rows that border it
 MAX_MODE_DERIVATIVES = 100_000_000  # all the effects of several factors by the parameters
 MAX_SPARSE_PAIRS = 40_000_000  # products that the sparse part of the factorisation keeps track of
-MAX_SUPERNODE_ENTRIES = (
-    150_000_000  # the same where levels are related, with the entries themselves
-)
+MAX_SUPERNODE_ENTRIES = 150_000_000  # the same, and the entries, where levels are related
 
 
 def require(what: str, size: int, limit: int, remedy: str) -> None:

@@ -79,6 +79,11 @@ class RandomTerms:
         return [term.prior for term in self for _ in range(term.n_effects)]
 
     @cached_property
+    def mean_variances(self) -> FloatArray:
+        """For each column, the mean diagonal of its kinship among the rated lines, or else 1."""
+        return np.array([prior.mean_variance for prior in self.priors])
+
+    @cached_property
     def axes(self) -> list[tuple[int, Axis]]:
         """Each correlation that is to be estimated, after the column whose prior has it."""
         return [(c, axis) for c, prior in enumerate(self.priors) for axis in prior.free_axes]

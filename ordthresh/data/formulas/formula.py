@@ -26,8 +26,8 @@ from ordthresh._typing import FloatArray, IntArray
 
 _TEXT = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""")
 _INNERMOST = re.compile(r"[(\[{][^()\[\]{}]*[)\]}]")
-# Once brackets are blanked: a bar with only names before it, or with a grouping factor after it.
 _RELATED = re.compile(r"(?<![\w.])(kinship|ar1)\([^|]*\|")
+# Once brackets are blanked: a bar with only names before it, or with a grouping factor after it.
 _BAR = re.compile(r"[^#]*\||.*\|\s*([\w.]+|(C|Q|factor)#+)$")
 
 Terms = tuple[tuple[str, ...], ...]  # the factors of each term; () is the intercept

@@ -163,9 +163,9 @@ def _with_levels(
         name = ratings.schema.title(ratings.schema.roles["groups"])
         raise ValueError(
             "With groups, freq_weights count identical subjects, and several random factors, "
-            "kinship and ar1 need "
-            "each subject on its own. If the weights count ratings, pass subsamples=True, or leave "
-            f"groups out and write (1 | {name}) in the formula. Otherwise repeat each subject's "
+            "kinship and ar1 need each subject on its own. If the weights count ratings, pass "
+            f"subsamples=True, or leave groups out and write (1 | {name}) in the formula. "
+            "Otherwise repeat each subject's "
             "rows under a new label."
         )
     return replace(design, levels=np.array(codes).T)
@@ -181,7 +181,7 @@ def _orthonormal(design: Design, factors: Sequence[RandomFactor]) -> tuple[Shift
     parts = [_of_term(columns[:, own], share, names[own]) for own in random_terms(factors).columns]
     centres, roots, uncentres = zip(*parts, strict=True)
     shift = Shift(np.concatenate(centres), block_diag(*roots))
-    in_kinship = np.sqrt([prior.mean_variance for prior in random_terms(factors).priors])
+    in_kinship = np.sqrt(random_terms(factors).mean_variances)
     return shift, block_diag(*uncentres) @ shift.back / in_kinship
 
 

@@ -168,12 +168,12 @@ def _root(
         own = matrix.take(order, axis=0).take(order, axis=1)
         return np.divide(own, scale, out=own).T  # LAPACK's order, which saves a copy
 
-    def factor(own: FloatArray, ridge: float) -> FloatArray | None:
-        own[np.diag_indices(len(own))] += ridge
+    def factor(own: FloatArray) -> FloatArray | None:
+        own[np.diag_indices(len(own))] += _RIDGE
         root, failed = linalg.lapack.dpotrf(own, lower=1, clean=1, overwrite_a=1)
         return None if failed else root
 
-    if (root := factor(scaled(), _RIDGE)) is not None:
+    if (root := factor(scaled())) is not None:
         return root, []
     values, vectors = linalg.eigh(scaled(), subset_by_value=(-np.inf, 0.0), overwrite_a=True)
     if values[0] < -_CLEARLY_NEGATIVE:
@@ -182,7 +182,7 @@ def _root(
             f"beside a mean diagonal of {scale:.3g}. If its entries were rounded, or computed pair "
             "by pair from incomplete markers, make it again with kinship.from_markers."
         )
-    root = factor(scaled() - vectors * values @ vectors.T, _RIDGE)
+    root = factor(scaled() - vectors * values @ vectors.T)
     assert root is not None
     remark = (
         f"{name} has slightly negative eigenvalues, down to {values[0] * scale:.2g}, as rounding "

@@ -98,12 +98,12 @@ def against_quadrature(
     rise, gradient, used = 0.0, np.zeros(spec.size), []
     for number, columns in enumerate(terms.columns_by_factor):
         own = terms.factor_of_column == number
-        alone = with_effects(rows, rows.covariates.random[:, columns], [number], terms.keeping(own))
+        single = replace(spec, random=terms.keeping(own))
+        alone = with_effects(rows, rows.covariates.random[:, columns], [number], single.random)
         n_quad = min(_NODES_AGAINST_LAPLACE.get(columns.stop - columns.start, 0), most_nodes(alone))
         if n_quad < min(_NODES_AGAINST_LAPLACE.values()):
             continue
         chosen = np.concatenate([np.ones(spec.covariance.start, bool), own[terms.entries[0]]])
-        single = replace(spec, random=terms.keeping(own))
         many = QuadratureLikelihood.of(alone, single, n_quad, shifts[~own].sum(axis=0))
         near = conditionals.modes[number][..., None]
         fine, coarse = (q.evaluate(params[chosen], 1, near)[0] for q in (many, many.with_nodes(1)))

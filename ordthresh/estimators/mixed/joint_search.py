@@ -51,13 +51,6 @@ class JointSearch(MixedSearch):
     def is_at_the_wall(self, params: FloatArray) -> bool:
         return self.is_bounded and spread(self.spec, params) > self._largest(params)
 
-    def _is_possible(self, likelihood: JointLikelihood, near: Solution) -> bool:
-        """Whether every rating has some probability after the last step, which was not tried."""
-        with np.errstate(all="ignore"):
-            values = likelihood.ratings.latent(near.params).shift_derivatives()[0]
-        within = self.barrier is None or (self.barrier[0] @ near.params).min() > 0
-        return bool(np.isfinite(values).all() and within)
-
     def _confined(self, objective: Objective, start: FloatArray) -> Objective:
         if not self.is_bounded:
             return objective
@@ -137,7 +130,9 @@ class LaplaceSearch(JointSearch):
     ) -> Solution:
         """A search to a loose tolerance, whose last step is too long to be taken on trust."""
         near = self._maximise_with(rows, likelihood, start, free, **options)
-        return near if self._is_possible(likelihood, near) else replace(near, params=near.evaluated)
+        return (
+            near if _is_possible(likelihood, near.params) else replace(near, params=near.evaluated)
+        )
 
 
 class PropagationSearch(JointSearch):
@@ -153,9 +148,8 @@ class PropagationSearch(JointSearch):
         try:
             return super()._maximise_with(rows, likelihood, start, *given, **options)
         except ImpossibleStart:
-            with np.errstate(all="ignore"):
-                if not np.isfinite(likelihood.ratings.latent(start).shift_derivatives()[0]).all():
-                    raise
+            if not _is_possible(likelihood, start):
+                raise
         raise ImpossibleStart(
             "Expectation propagation does not settle for these data. That happens under a link "
             "with heavy tails, or if a scale effect runs away. Use the logit or the probit, and "
@@ -189,10 +183,16 @@ class PropagationSearch(JointSearch):
             )
             left -= found.iterations
             if self.reported or not found.converged:
-                start = found.params if self._is_possible(exact, found) else found.evaluated
+                start = found.params if _is_possible(exact, found.params) else found.evaluated
                 steps = min(left, _EXACT_STEPS)
                 found = self._maximise_with(rows, exact, start, free, **options, maxiter=steps)
                 left -= found.iterations
             if found.status != "maxiter" or left <= 0:
                 return replace(found, iterations=maxiter - left), ~self.everything
             start = found.params
+
+
+def _is_possible(likelihood: JointLikelihood, params: FloatArray) -> bool:
+    """Whether every rating has some probability there, at effects of zero."""
+    with np.errstate(all="ignore"):
+        return bool(np.isfinite(likelihood.ratings.latent(params).shift_derivatives()[0]).all())

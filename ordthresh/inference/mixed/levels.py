@@ -26,7 +26,7 @@ _TIED = 10  # decimal places to which effects with the same rank agree
 def _to_user(fit: MixedFit, number: int) -> FloatArray:
     """The matrix that turns a factor's standardised effects u into the user's b."""
     columns = fit.spec.random.columns_by_factor[number]
-    in_kinship = np.sqrt([prior.mean_variance for prior in fit.spec.random.priors[columns]])
+    in_kinship = np.sqrt(fit.spec.random.mean_variances[columns])
     return (fit.back @ fit.root)[columns, columns] * in_kinship
 
 
@@ -75,7 +75,7 @@ def _errors(fit: MixedFit, number: int, mode_jacobian: FloatArray) -> FloatArray
     gradients = _to_user(fit, number) @ mode_jacobian
     for j in np.flatnonzero(spec.random.factor_of_column[row] == number):
         own = fit.conditionals.modes[number][:, column[j] - columns.start]
-        own = own * np.sqrt(spec.random.priors[column[j]].mean_variance)
+        own = own * np.sqrt(spec.random.mean_variances[column[j]])
         gradients[..., spec.covariance.start + j] += np.outer(own, fit.back[columns, row[j]])
     scale = fit.schema.centring.scale  # its effects change the unit of the user's latent scale
     gradients[..., spec.scale] += modes(fit, number)[..., None] * (scale.centre @ scale.back)

@@ -92,7 +92,7 @@ def _of_predictions(fit: MixedFit, number: int, alpha: float) -> FloatArray:
     power = models.at(source.root).explained_share(number) ** 2
 
     def error(v: FloatArray) -> float:
-        root = np.diag(np.sqrt(v / _mean_variances(source)) / source.back.diagonal())
+        root = np.diag(np.sqrt(v / source.spec.random.mean_variances) / source.back.diagonal())
         stretch = abs(root[number, number] / (source.root[number, number] or 1.0)) ** power
         weights = per_information * information(stretch)
         explained = replace(models, weights=weights).at(root).explained_share(number)
@@ -117,8 +117,8 @@ def _share(
     limits = np.column_stack([estimates, estimates])
     limits[:count] = variances.usual_intervals(fit, alpha, required=True)[:count]
     estimates, limits = (
-        estimates * _mean_variances(source),
-        limits * _mean_variances(source)[:, None],
+        estimates * source.spec.random.mean_variances,
+        limits * source.spec.random.mean_variances[:, None],
     )
     estimates, limits = np.minimum(np.nan_to_num(estimates), _MOST), np.minimum(limits, _MOST)
     v = estimates[number]
@@ -138,11 +138,6 @@ def _share(
     values = (v, *limits[number], min(2 * v, limits[number, 1]))
     lower, upper = ([ratio_limit(own, is_upper) for own in values] for is_upper in (False, True))
     return 1 - 1 / (1 + np.array([v / error_at(v), min(lower), max(upper)]))
-
-
-def _mean_variances(fit: MixedFit) -> FloatArray:
-    """A kinship term adds its variance times the mean diagonal of K to a rating's."""
-    return np.array([prior.mean_variance for prior in fit.spec.random.priors])
 
 
 def _ratio_limit(v: float, limit: float, e: float, d: float, is_upper: bool) -> float:
